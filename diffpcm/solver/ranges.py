@@ -11,7 +11,7 @@ from diffpcm.problem import buoyancy, start
 from diffpcm.problem.checks import correlations_in_range
 from diffpcm.problem.component import Flag, RangeWarning, components
 from diffpcm.problem.functions import at_temperature
-from diffpcm.problem.guard import common_precision, concrete
+from diffpcm.problem.guard import common_precision, concrete, numpy_for
 from diffpcm.problem.material import Phase
 from diffpcm.problem.problem import Problem, thickness
 from diffpcm.problem.shape import Wall
@@ -61,7 +61,7 @@ def time_needs_flow(still: Array, flowing: Array) -> Flag:
 def history_needs_flow(still: Solution, flowing: Solution, sizes: Sizes) -> Flag:
     still, flowing, sizes = concrete((still, flowing, sizes))
     # A probe that hardly moves is changed by much of its range, to no harm.
-    temperature_range = np.maximum(sizes.temperature, 0.3 * sizes.body)
+    temperature_range = numpy_for(sizes).maximum(sizes.temperature, 0.3 * sizes.body)
     moved = abs(flowing.stored_heat - still.stored_heat).max()
     needs = moved > HEAT_MATTERS * abs(still.stored_heat).max()
     if still.temperature.size:
