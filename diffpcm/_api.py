@@ -33,6 +33,7 @@ from diffpcm.problem.surface import (
     HeatFlux,
     Insulated,
     Patch,
+    Setting,
     Surface,
     Switch,
 )
@@ -86,6 +87,7 @@ __all__ = [
     "ResolutionWarning",
     "Result",
     "Sector",
+    "Setting",
     "Shape",
     "Solution",
     "SolveError",

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from diffpcm.problem.arrays import float_array
 from diffpcm.problem.component import InputError
 
 MOST_ROWS = 100_000_000
@@ -39,9 +40,9 @@ class Designs(abc.ABC):
 
 def _column(path: str, values: ArrayLike) -> np.ndarray:
     try:
-        column = np.atleast_1d(np.asarray(values, float))
-    except (TypeError, ValueError):
-        raise InputError(f"The values of {path} must be numbers, in SI units.") from None
+        column = np.atleast_1d(float_array(values).astype(float))
+    except InputError as error:
+        raise InputError(f"The values of {path} must be numbers, in SI units. {error}") from None
     if column.ndim != 1:
         raise InputError(f"The values of {path} must be a flat list, not of shape {column.shape}.")
     return column

@@ -1,6 +1,7 @@
 """A sweep's folder: `sweep.json`, and one Parquet file for each finished chunk."""
 
 import dataclasses
+import functools
 import hashlib
 import json
 import warnings
@@ -55,6 +56,14 @@ def _digest(parts: tuple[object, ...], unused: Sequence[str], with_shapes: bool)
             digest.update(b"]")
         elif isinstance(part, str | None):
             digest.update(repr(part).encode())
+        elif isinstance(part, functools.partial):
+            feed([getattr(part.func, "__name__", ""), part.args, part.keywords])
+        elif dataclasses.is_dataclass(part):
+            feed([type(part).__name__, vars(part)])
+        elif isinstance(part, dict):
+            feed(sorted(part.items()))
+        elif callable(part):
+            feed(getattr(part, "__name__", type(part).__name__))
         else:
             numbers = np.asarray(part, "<f8")
             digest.update(repr(numbers.shape).encode() if with_shapes else b"")

@@ -18,6 +18,7 @@ from diffpcm.design.kernel import Rows, evaluate_rows, on_own_clock
 from diffpcm.design.store import Columns, fingerprint
 from diffpcm.problem.component import InputError
 from diffpcm.problem.goals import Goal
+from diffpcm.problem.guard import in_precision
 from diffpcm.problem.problem import Problem
 from diffpcm.problem.result import Model, SolveError
 
@@ -45,7 +46,7 @@ def _inputs(job: Job, values: np.ndarray) -> tuple[np.ndarray, Problem, Model, G
     problem, zeros = on_own_clock(job.problem, job.paths)
     with np.errstate(over="ignore"):
         given = values - zeros, problem, job.model, job.until
-        return jax.tree.map(lambda x: np.asarray(x, job.precision), given)
+        return in_precision(jax.tree.map(np.asarray, given), job.precision)
 
 
 def bytes_needed(job: Job, rows: int) -> int:

@@ -1,5 +1,6 @@
 """What was measured, and the problem that it was measured on."""
 
+import copy
 import dataclasses
 from collections.abc import Sequence
 from typing import Literal, get_args
@@ -15,12 +16,18 @@ Quantity = Literal["liquid_fraction", "front", "surface_flux", "inner_flux", "ou
 QUANTITIES = get_args(Quantity)
 
 
+def _keep_copies(holder: object, *names: str) -> None:
+    """Copy these fields, so that changing an array afterwards changes no experiment."""
+    for name in names:
+        object.__setattr__(holder, name, copy.deepcopy(getattr(holder, name)))
+
+
 @dataclasses.dataclass(frozen=True)
 class Probe:
     """One thermocouple. Its settings have the paths `probe.NAME.position` and so on.
 
     Attributes:
-        temperatures: K, one for each time; NaN where there is no reading.
+        temperatures: K, one for each time; NaN or masked where there is no reading.
         position: metres from the centre; or give `depth`, metres below the material's surface.
             In a body it is a point, whose paths are `probe.NAME.position.0` and so on.
         offset: K by which the probe reads high.
@@ -42,6 +49,8 @@ class Probe:
     def __post_init__(self) -> None:
         if (self.position is None) == (self.depth is None):
             raise InputError(f"Probe {self.name!r} needs either a position or a depth.")
+        _keep_copies(self, "temperatures", "times", "position")
+        object.__setattr__(self, "lag", as_number(self.lag))
         rules = [rule for key in SETTINGS for rule in finite(key, as_number(getattr(self, key)))]
         raise_if_any([*rules, *non_negative("lag", self.lag)], f"probe.{self.name}")
 
@@ -56,7 +65,7 @@ class Measurement:
         quantity: a field of `Solution`: "liquid_fraction", from 0 to 1; "front", in metres from
             the centre; "surface_flux" or "inner_flux", in W/m² leaving the body; or a store's
             "outlet", in K.
-        values: one for each time; NaN where there is no reading.
+        values: one for each time; NaN or masked where there is no reading.
         times: its own, in seconds, if it was not logged with the rest of the experiment.
     """
 
@@ -68,6 +77,7 @@ class Measurement:
     times: ArrayLike | None = None
 
     def __post_init__(self) -> None:
+        _keep_copies(self, "values", "times")
         if self.quantity not in QUANTITIES:
             raise InputError(
                 f"quantity is {self.quantity!r}. {suggestion(str(self.quantity), QUANTITIES)}"
@@ -89,3 +99,6 @@ class Experiment:
     probes: Sequence[Probe | Measurement]
     window: tuple[float, float] | None = None
     name: str = ""
+
+    def __post_init__(self) -> None:
+        _keep_copies(self, "times")

@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from diffpcm.inverse.experiment import Experiment, Measurement, Probe
+from diffpcm.problem.arrays import float_array
 from diffpcm.problem.component import InputError
 
 # Longer logs are averaged in blocks: the solver's few thousand steps resolve no more.
@@ -47,8 +48,9 @@ def named_probes(experiment: Experiment) -> dict[str, Probe | Measurement]:
 def _column(
     name: str, probe: Probe | Measurement, shared: ArrayLike, window: tuple[float, float]
 ) -> tuple[np.ndarray, np.ndarray]:
-    times = np.asarray(shared if probe.times is None else probe.times, float)
-    values = np.asarray(probe.temperatures if isinstance(probe, Probe) else probe.values, float)
+    times = float_array(shared if probe.times is None else probe.times).astype(float)
+    logged = probe.temperatures if isinstance(probe, Probe) else probe.values
+    values = float_array(logged, masked_as_nan=True).astype(float)
     if times.ndim != 1 or not np.isfinite(times).all() or (np.diff(times) <= 0).any():
         raise InputError(f"The times of probe {name!r} must be a flat, finite, increasing list.")
     if values.shape != times.shape:
@@ -67,7 +69,10 @@ def _column(
 
 
 def tabulate(experiment: Experiment, median: bool) -> Readings:
-    named, window = named_probes(experiment), experiment.window or (-np.inf, np.inf)
+    named, window = (
+        named_probes(experiment),
+        tuple(float_array(experiment.window or (-np.inf, np.inf))),
+    )
     columns = [_column(name, probe, experiment.times, window) for name, probe in named.items()]
     times = np.unique(np.concatenate([own for own, _ in columns]))
     if len(times) < LEAST_ROWS:

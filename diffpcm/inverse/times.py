@@ -19,6 +19,7 @@ from diffpcm.inverse.readings import Readings
 from diffpcm.inverse.result import Fit
 from diffpcm.inverse.search import Progress
 from diffpcm.inverse.unknowns import Scales, Unknown, make_slot
+from diffpcm.problem.arrays import float_array
 from diffpcm.problem.checks import check_goal, check_problem
 from diffpcm.problem.component import InputError
 from diffpcm.problem.goals import Goal
@@ -112,8 +113,8 @@ class _TimeObjective(Objective):
         std: ArrayLike | None,
         uncertain: Mapping[str, float],
     ) -> None:
-        times = np.atleast_1d(np.asarray(times, float))
-        relative = np.ones_like(times) if std is None else np.asarray(std, float) / times
+        times = np.atleast_1d(float_array(times).astype(float))
+        relative = np.ones_like(times) if std is None else float_array(std) / times
         if times.shape != (len(problems),) or not np.all(
             (times > 0) & (times < np.inf) & (relative > 0)
         ):

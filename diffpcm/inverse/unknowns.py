@@ -8,6 +8,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
+from diffpcm.problem.arrays import float_array
 from diffpcm.problem.component import InputError
 from diffpcm.problem.paths import is_temperature, kind_of
 from diffpcm.problem.problem import Problem
@@ -121,7 +122,7 @@ def make_slot(
     scales: Scales,
     problem: Problem,
 ) -> Slot:
-    path, guess = paths[0], float(unknown.guess)
+    path, guess = paths[0], float(float_array(unknown.guess))
     kind, unit = kind_of(path), unit_in(problem, path)
     if other := [own for own in paths if unit_in(problem, own) != unit]:
         raise InputError(f"{path} and {other[0]} differ in their units, so cannot be one unknown.")

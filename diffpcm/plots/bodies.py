@@ -14,6 +14,7 @@ from matplotlib.ticker import MaxNLocator
 from diffpcm.files import atomic, expanded
 from diffpcm.plots.axes import literal, new_figure
 from diffpcm.plots.sections import Section
+from diffpcm.problem.arrays import float_array
 from diffpcm.problem.component import InputError
 from diffpcm.problem.fillings import melting
 from diffpcm.problem.geometry import FACE_NAMES
@@ -138,7 +139,9 @@ def field(problem: Problem, solution: Solution, times: Sequence[float] | None = 
         changed = np.asarray(fields_of(solution).change_time)
         span = np.nanmax(changed) if np.isfinite(changed).any() else np.ptp(known)
         times = list(float(problem.initial_time) + span * np.array([0.05, 0.25, 0.5, 0.85]))
-    indices = list(dict.fromkeys(int(np.argmin(np.abs(known - time))) for time in times))
+    indices = list(
+        dict.fromkeys(int(np.argmin(np.abs(known - time))) for time in float_array(times))
+    )
     aspect, scale = _aspect(problem), _scale(solution)
     columns = min(len(indices), 2 if aspect < 0.8 else 4)
     rows, width = -(-len(indices) // columns), 4.2 if aspect < 0.8 else 2.4

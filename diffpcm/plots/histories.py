@@ -7,14 +7,15 @@ from matplotlib.figure import Figure
 from numpy.typing import ArrayLike
 
 from diffpcm.plots.axes import literal, new_figure
+from diffpcm.problem.arrays import float_array
 from diffpcm.problem.units import time_unit
 from diffpcm.solver.simulate import Solution
 
 
 def simulation(times: ArrayLike, celsius: Mapping[str, ArrayLike], solution: Solution) -> Figure:
     """Temperatures in °C by name, and a solution's liquid fraction and fluxes, against time."""
-    unit, length = time_unit(np.ptp(np.asarray(times, float)))
-    times, figure = np.asarray(times, float) / length, new_figure(8, 7)
+    unit, length = time_unit(np.ptp(float_array(times)))
+    times, figure = float_array(times) / length, new_figure(8, 7)
     top, middle, bottom = figure.subplots(3, sharex=True, height_ratios=[2, 1, 1])
     for name, values in celsius.items():
         top.plot(times, values, label=literal(name))

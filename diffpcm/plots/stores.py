@@ -5,6 +5,7 @@ from matplotlib.figure import Figure
 from numpy.typing import ArrayLike
 
 from diffpcm.plots.axes import new_figure
+from diffpcm.problem.arrays import float_array
 from diffpcm.problem.component import InputError
 from diffpcm.problem.units import in_unit, time_unit
 from diffpcm.solver.solution import Solution
@@ -15,8 +16,8 @@ def store(times: ArrayLike, solution: Solution) -> Figure:
     if (history := solution.store) is None or solution.outlet is None:
         raise InputError("This solution is of no store. That needs a PackedBed or a Channel.")
     order = np.argsort(times)
-    unit, length = time_unit(np.ptp(np.asarray(times, float)))
-    times = np.asarray(times, float)[order] / length
+    unit, length = time_unit(np.ptp(float_array(times)))
+    times = float_array(times)[order] / length
 
     def celsius(kelvin: ArrayLike) -> np.ndarray:
         return in_unit(np.asarray(kelvin)[order], "°C")

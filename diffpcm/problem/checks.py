@@ -28,6 +28,7 @@ from diffpcm.problem.goals import (
     OutletTemperature,
     PointTemperature,
 )
+from diffpcm.problem.own_surfaces import follows_the_clock
 from diffpcm.problem.paths import suggestion
 from diffpcm.problem.problem import Problem, diameters, stream_of, thickness, walled
 from diffpcm.problem.result import Model, NotApplicableError
@@ -38,6 +39,8 @@ from diffpcm.problem.surface import Convection
 def check_problem(problem: Problem) -> None:
     expect("problem", problem, Problem, number_allowed=False)
     check(problem)
+    # This traces a user's surface, which is then refused here if its loss is of no use.
+    follows_the_clock(problem)
 
 
 def check_goal(problem: Problem, until: Goal) -> None:

@@ -3,8 +3,10 @@
 import jax.numpy as jnp
 import numpy as np
 
-from diffpcm.problem.component import Flag, Numeric, components, is_traced, join
+from diffpcm.problem.component import Flag, Numeric, components, holds, is_traced, join
 from diffpcm.problem.functions import TimeSeries
+from diffpcm.problem.guard import precision_of
+from diffpcm.problem.own_surfaces import follows_the_clock
 from diffpcm.problem.paths import get_parameter, with_parameters
 from diffpcm.problem.problem import Problem
 from diffpcm.problem.supercooling import Nucleation
@@ -25,10 +27,11 @@ def clock_paths(problem: Problem) -> list[str]:
 def from_start(problem: Problem) -> tuple[Problem, float]:
     """The same problem on a clock that reads 0 at its start, and what was subtracted.
 
-    A traced start has been rounded already, and stays as it is.
+    A traced start has been rounded already, and stays as it is. So does a clock that a user's
+    surface reads.
     """
     start = problem.initial_time
-    if is_traced(start) or start == 0 or not np.isfinite(start):
+    if is_traced(start) or start == 0 or not np.isfinite(start) or follows_the_clock(problem):
         return problem, 0.0
     zero = float(start)
     times = {path: get_parameter(problem, path) - zero for path in clock_paths(problem)}
@@ -39,3 +42,23 @@ def clock_is_fine(problem: Problem, span: Numeric) -> Flag:
     """Whether rounding the clock's times is harmless to an answer that covers `span` seconds."""
     start = jnp.asarray(problem.initial_time)
     return jnp.finfo(start.dtype).eps * jnp.abs(start) <= 2e-3 * span
+
+
+def rounding_of_series(problem: Problem) -> float:
+    """Find the largest share of a series' integral that is lost as its times are rounded.
+
+    In float32, a short pulse late in a run can gain or lose much of its length.
+    """
+    if precision_of(problem) != np.float32 or not holds(problem, TimeSeries):
+        return 0.0
+    shares = [0.0]
+    for _, part in components(from_start(problem)[0]):
+        if isinstance(part, TimeSeries) and not is_traced(part):
+            times, values = np.asarray(part.times, float), np.asarray(part.values, float)
+            shifts = times.astype(np.float32) - times
+            moved = np.cumsum(np.diff(values) * (shifts[1:] + shifts[:-1]) / 2)
+            # A series that ends at a new level acts for ever after, and its rounding is a delay.
+            whole = np.trapezoid(np.abs(values - values[0]), times)
+            whole += abs((values[-1] - values[0]) * times[-1])
+            shares.append(np.abs(moved).max() / (whole + 1e-300))
+    return float(max(shares))

@@ -16,20 +16,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from diffpcm.problem.arrays import float_array
+from diffpcm.problem.errors import InputError as InputError
+from diffpcm.problem.errors import RangeWarning as RangeWarning
+
 Scalar = float | Float[Array, ""]
 Vector = Float[Array, " points"] | Float[np.ndarray, " points"]
 Flag = Bool[Array, ""]
 # One number or many, concrete or traced; and the result of comparing them.
 Numeric = float | Float[Array, "..."] | Float[np.ndarray, "..."]
 Condition = bool | Bool[Array, "..."] | Bool[np.ndarray, "..."]
-
-
-class InputError(ValueError):
-    """Input that cannot be used. The message names the cause and the remedy."""
-
-
-class RangeWarning(UserWarning):
-    """A correlation, a closed form or a simplification was used outside its range."""
 
 
 class Rule(NamedTuple):
@@ -64,22 +60,18 @@ def is_traced(tree: object) -> bool:
 
 
 def as_number(value: Any) -> Any:
-    """Turn integers and lists into floats, so that `jax.grad` accepts every leaf."""
+    """Copy numbers, lists and durations as floats, so that `jax.grad` accepts every leaf."""
     if value is None or isinstance(value, Component):
         return value
     if isinstance(value, jax.Array):
         return value if jnp.issubdtype(value.dtype, jnp.floating) else value.astype(float)
     if is_traced(value):
         return jnp.asarray(value, dtype=float)
-    if isinstance(value, str) or hasattr(value, "to_base_units"):
-        raise InputError(f"Got {value!r}; give a plain number in SI units (kelvin).")
-    array = np.asarray(value)
+    if type(value) is float:
+        return value
+    array = float_array(value)
     if array.dtype == np.float32:
         return array
-    try:
-        array = array.astype(float)
-    except (TypeError, ValueError):
-        raise InputError(f"Got {value!r}; give a plain number in SI units (kelvin).") from None
     return float(array) if array.ndim == 0 else array
 
 
@@ -115,19 +107,37 @@ class Component(eqx.Module):
 
 def components(root: object, path: str = "") -> Iterator[tuple[str, Component]]:
     """Every component under `root` with its dotted path, innermost first."""
-    if isinstance(root, tuple):
-        for index, item in enumerate(root):
-            yield from components(item, join(path, str(index)))
-    elif isinstance(root, Component):
-        held = vars(root)
-        for name in _field_names(type(root)):
-            if not isinstance(held[name], float | None):
-                yield from components(held[name], join(path, name))
+    for name, child in children(root):
+        if not isinstance(child, float | None):
+            yield from components(child, join(path, name))
+    if isinstance(root, Component):
         yield path, root
 
 
+def children(node: object) -> Iterable[tuple[str, Any]]:
+    """List what a module or a container holds, under the names that paths give its entries."""
+    if isinstance(node, eqx.Module):
+        held = vars(node)
+        return [(name, held[name]) for name in _field_names(type(node))]
+    if isinstance(node, tuple | list):
+        return [(str(index), item) for index, item in enumerate(node)]
+    if isinstance(node, dict):
+        return [(str(key), item) for key, item in node.items()]
+    return ()
+
+
+def is_number(value: object) -> bool:
+    """Tell whether a leaf is a number or an array, and not a function or a setting."""
+    return type(value) in (float, int, bool) or hasattr(value, "dtype")
+
+
+def is_ours(definition: object) -> bool:
+    """Tell whether a class or a function belongs to this package, and not to its user."""
+    return definition.__module__.partition(".")[0] == "diffpcm"
+
+
 @functools.cache
-def _field_names(kind: type[Component]) -> list[str]:
+def _field_names(kind: type[eqx.Module]) -> list[str]:
     """Of those that hold numbers or other parts."""
     return [field.name for field in dataclasses.fields(kind) if not field.metadata.get("static")]
 
@@ -136,19 +146,13 @@ def join(path: str, name: str) -> str:
     return f"{path}.{name}" if path else name
 
 
-def leaves_of(part: Component, path: str = "") -> Iterator[tuple[str, Numeric]]:
-    """The numbers and arrays that `part` holds itself, alone or in tuples, with their paths."""
-
-    def within_tuples(value: object, path: str) -> Iterator[tuple[str, Numeric]]:
-        if isinstance(value, tuple):
-            for index, item in enumerate(value):
-                yield from within_tuples(item, join(path, str(index)))
-        elif not isinstance(value, Component | None):
-            yield path, value  # type: ignore[misc]
-
-    held = vars(part)
-    for name in _field_names(type(part)):
-        yield from within_tuples(held[name], join(path, name))
+def leaves_of(part: object, path: str = "") -> Iterator[tuple[str, Numeric]]:
+    """The numbers and arrays that `part` holds outside any further component, with their paths."""
+    for name, child in children(part):
+        if is_number(child):
+            yield join(path, name), child
+        elif not isinstance(child, Component | None):
+            yield from leaves_of(child, join(path, name))
 
 
 def is_stacked(root: object) -> bool:
@@ -157,7 +161,17 @@ def is_stacked(root: object) -> bool:
 
 
 def _has_extra_axis(part: Component) -> bool:
-    return any(getattr(value, "ndim", 0) > part.rank for _, value in leaves_of(part))
+    """A field that a user has declared may have any shape."""
+    known = _field_names(_our_base(type(part)))
+    return any(
+        getattr(value, "ndim", 0) > part.rank and path.partition(".")[0] in known
+        for path, value in leaves_of(part)
+    )
+
+
+@functools.cache
+def _our_base(kind: type[Component]) -> type[Component]:
+    return next(base for base in kind.__mro__ if is_ours(base))
 
 
 def raise_if_any(rules: Iterable[Rule], path: str = "") -> None:

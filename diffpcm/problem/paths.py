@@ -1,6 +1,5 @@
 """Dotted paths, the one way to name a parameter: `surface.h`, `walls.0.thickness`."""
 
-import dataclasses
 import difflib
 import functools
 import re
@@ -9,7 +8,15 @@ from typing import Any, TypeVar
 
 import equinox as eqx
 
-from diffpcm.problem.component import Component, InputError, as_number, components, leaves_of
+from diffpcm.problem.component import (
+    Component,
+    InputError,
+    as_number,
+    children,
+    components,
+    leaves_of,
+)
+from diffpcm.problem.pytrees import is_integer_array, with_array_leaves
 
 Tree = TypeVar("Tree")
 MOST_CHOICES = 40
@@ -61,23 +68,16 @@ def parameter_paths(root: object) -> list[str]:
 
 def _follow(root: Any, path: str) -> Any:
     for name in field_path(path).split("."):
-        root = root[int(name)] if isinstance(root, tuple) else getattr(root, name)
+        root = dict(children(root))[name]
     return root
 
 
 def _require(root: Any, path: str) -> None:
-    node = root
-    for name in field_path(path).split("."):
-        if isinstance(node, tuple) and name.isdigit() and int(name) < len(node):
-            node = node[int(name)]
-        elif isinstance(node, Component) and any(
-            field.name == name and not field.metadata.get("static")
-            for field in dataclasses.fields(node)
-        ):
-            node = getattr(node, name)
-        else:
-            hint = suggestion(path, parameter_paths(root))
-            raise InputError(f"There is no parameter {path!r}. {hint}")
+    try:
+        _follow(root, path)
+    except KeyError:
+        hint = suggestion(path, parameter_paths(root))
+        raise InputError(f"There is no parameter {path!r}. {hint}") from None
 
 
 def get_parameter(problem: Component, path: str) -> Any:
@@ -121,6 +121,9 @@ def _like(old: object, value: object, path: str) -> object:
         value = tuple(value)
     if any(components(value)) or (isinstance(value, tuple) and not value):
         return value
+    is_pytree = isinstance(old, eqx.Module | dict | list) and not isinstance(old, Component)
+    if is_pytree or is_integer_array(old):
+        return with_array_leaves(value, path)
     if not (isinstance(old, tuple) and old):
         return as_number(value)
     items = list(value) if isinstance(value, Iterable) and getattr(value, "shape", 1) != () else []

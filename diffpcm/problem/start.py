@@ -12,7 +12,7 @@ from diffpcm.problem.fillings import alone, melting, sources
 from diffpcm.problem.functions import Profile, TimeSeries
 from diffpcm.problem.problem import Problem, diameters, line_of
 from diffpcm.problem.supercooling import Nucleation, Supercooling
-from diffpcm.problem.surface import Setting, Surface
+from diffpcm.problem.surface import Setting, Surface, loss_of
 
 
 def origin(problem: Problem) -> Array:
@@ -52,9 +52,9 @@ def losses_over_time(
 
     def at(time: Array) -> tuple[Array, Array]:
         now = stage.at(time, begin)
-        setting = setting_of(now)
+        setting = setting_of(now)._replace(time=time)
         zero = jnp.zeros_like(setting.origin)
-        return jax.jvp(lambda t: now.loss(t, setting) + 0 * t, (zero,), (zero + 1,))
+        return jax.jvp(lambda t: loss_of(now, t, setting) + 0 * t, (zero,), (zero + 1,))
 
     logged = [part.times for _, part in components(stage) if isinstance(part, TimeSeries)]
     return jax.vmap(at)(jnp.concatenate([jnp.atleast_1d(begin), *logged]))
@@ -98,8 +98,8 @@ def is_cooled(problem: Problem, temperature: Array) -> Flag:
     start = problem.initial_time
     loss = jnp.zeros_like(temperature)
     for face, diameter in zip(problem.faces, diameters(problem), strict=True):
-        setting = Setting(temperature, diameter, 1e6)
-        loss += face.at(start, start).loss(jnp.zeros_like(temperature), setting)
+        setting = Setting(temperature, diameter, 1e6, start)
+        loss += loss_of(face.at(start, start), jnp.zeros_like(temperature), setting)
     loss -= sum(fluxes[0] for fluxes in _source_fluxes(problem))
     # A wall with a temperature of its own acts before whatever lies beyond it.
     touching = [

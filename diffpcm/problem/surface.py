@@ -15,10 +15,12 @@ from diffpcm.problem.component import (
     Numeric,
     Rule,
     Scalar,
+    children,
     converted,
     expect,
     finite,
     fraction,
+    is_ours,
     kelvin,
     non_negative,
     number,
@@ -28,27 +30,38 @@ from diffpcm.problem.component import (
 from diffpcm.problem.correlations import Correlation
 from diffpcm.problem.functions import PowerLaw, TemperatureTable, TimeSeries
 from diffpcm.problem.outlines import pairs
+from diffpcm.problem.pytrees import with_array_leaves
 
 STEFAN_BOLTZMANN = 5.670374419e-8
 
 
 class Setting(NamedTuple):
-    """What a surface needs to know about the body.
+    """A setting is what the `loss` of a surface is told, beside the temperature of the face.
 
-    Temperatures are measured from `origin`, so that float32 keeps small differences.
-    `stiff_h` is large enough to pin the face to a fixed temperature.
+    Attributes:
+        origin: K. Temperatures are measured from it, so that float32 keeps small differences.
+        diameter: m, of the face; the length that a correlation takes by default.
+        stiff_h: an h in W/(m² K) that is large enough to hold the face at a temperature.
+        time: s, on the clock of `Problem.initial_time`.
+
+    Example:
+        >>> setting = pcm.Setting(origin=273.15, diameter=0.04, stiff_h=1e6, time=0.0)
+        >>> round(float(pcm.Convection(10, 263.15).loss(5.0, setting)))
+        150
     """
 
     origin: Numeric
     diameter: Numeric
     stiff_h: Numeric
+    time: Numeric = 0.0
 
 
 class Surface(Component):
     """The base of every condition at a face. Subclass it for one of your own.
 
     Declare its numbers as fields, give their `units`, and write `loss`. Each field then has a
-    path, and can be differentiated, fitted and swept. It may also be a `TimeSeries`.
+    path, and can be differentiated, fitted and swept. It may also be a `TimeSeries`, or any pytree,
+    such as an array or an Equinox network.
 
     Attributes:
         units: the SI unit of each field, such as "K", "W/m²" or "W/(m² K)".
@@ -65,11 +78,18 @@ class Surface(Component):
     usual_path: ClassVar[str] = "surface"
     units: ClassVar[Mapping[str, str]] = {}
 
+    def __check_init__(self) -> None:
+        if not is_ours(type(self)):
+            for name, value in children(self):
+                held = with_array_leaves(value, f"{type(self).__name__}.{name}")
+                object.__setattr__(self, name, held)
+
     @abc.abstractmethod
     def loss(self, temperature: Array, setting: Setting) -> Array:
         """The heat that leaves the face, in W/m², written with `jax.numpy`.
 
-        The face is at `setting.origin + temperature` kelvin. Any series is a number by then.
+        It is called for one point of the face, which is at `setting.origin + temperature` kelvin.
+        Any series is a number by then, and `setting.time` is the time in seconds.
         """
 
     def surroundings(self) -> list[Numeric]:
@@ -336,5 +356,10 @@ class Blend(Surface):
     share: Scalar
 
     def loss(self, temperature: Array, setting: Setting) -> Array:
-        before, after = (stage.loss(temperature, setting) for stage in (self.before, self.after))
+        before, after = (loss_of(own, temperature, setting) for own in (self.before, self.after))
         return (1 - self.share) * before + self.share * after
+
+
+def loss_of(surface: Surface, temperature: Array, setting: Setting) -> Array:
+    """Call `loss` at one point. A user's may return an array of one entry, as a network does."""
+    return jnp.reshape(surface.loss(temperature, setting), ()).astype(temperature.dtype)

@@ -20,7 +20,7 @@ from diffpcm.problem.checks import (
     check_problem,
     goal_rules,
 )
-from diffpcm.problem.clock import clock_is_fine, clock_paths, from_start
+from diffpcm.problem.clock import clock_is_fine, clock_paths, from_start, rounding_of_series
 from diffpcm.problem.component import (
     Flag,
     InputError,
@@ -42,6 +42,7 @@ from diffpcm.problem.guard import (
     numpy_for,
     without_derivatives,
 )
+from diffpcm.problem.own_surfaces import follows_the_clock
 from diffpcm.problem.problem import Problem, stream_of
 from diffpcm.problem.result import Model, Result, SolveError, Status
 from diffpcm.solver.enthalpy import MOST_STEPS, Enthalpy, host_of, idle_flow, prepared, work
@@ -232,7 +233,7 @@ def _inputs(
     if isinstance(model, Enthalpy) and isinstance(host, Enthalpy):
         check_size(problem, model.cells)
         max_steps = model.max_steps
-        if holds(problem, TimeSeries):
+        if holds(problem, TimeSeries) or follows_the_clock(problem):
             # While the series are still plain numbers. Steps that are not taken cost nothing here.
             max_steps = min(model.step_limit(problem, 8 * host.steps), 100 * MOST_STEPS)
         shared = host_of(problem, host) if is_eager else None
@@ -252,9 +253,10 @@ def _relative_change(problem: Problem, result: Result, other: Result) -> Array:
     xp = numpy_for(time, before)
     with np.errstate(invalid="ignore", divide="ignore"):
         change = xp.where(time == before, 0, abs(before / time - 1)).astype(time.dtype)
-    if len(clock_paths(problem)) > 1 and is_traced(problem.initial_time):
-        change = jnp.where(clock_is_fine(problem, time), change, jnp.inf)
-    return xp.where(xp.isnan(change), np.inf, change)
+    is_on_schedule = len(clock_paths(problem)) > 1
+    if (is_on_schedule and is_traced(problem.initial_time)) or follows_the_clock(problem):
+        change, xp = jnp.where(clock_is_fine(problem, time), change, jnp.inf), jnp
+    return xp.where(xp.isnan(change), np.inf, xp.maximum(change, rounding_of_series(problem)))
 
 
 def raise_if_failed(code: Array | int, problem: Problem | None = None) -> None:
@@ -341,8 +343,11 @@ def _solve_with_gradient(problem: Problem, model: Model, until: Goal) -> tuple[R
         result = _solve.function(*inputs)
         return jnp.where(result.status == Status.OK, result.time, 0), result
 
-    gradient, result = jax.grad(time, has_aux=True)((problem, model, until))
-    return result, jax.tree.leaves(gradient)
+    inputs = problem, model, until
+    gradient, result = eqx.filter_grad(time, has_aux=True)(inputs)
+    # An array of indices has no slope, but keeps its place among the leaves.
+    zeros = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, result.time.dtype), inputs)
+    return result, jax.tree.leaves(eqx.combine(gradient, zeros))
 
 
 @jax.jit

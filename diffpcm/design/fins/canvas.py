@@ -16,7 +16,7 @@ from diffpcm.problem.material import Phase
 from diffpcm.problem.outlines import Circle, Polygon, signed_area
 from diffpcm.problem.problem import Problem, diameters, open_faces, stream_of
 from diffpcm.problem.shape import Shape
-from diffpcm.problem.surface import Faces, Patch, Setting
+from diffpcm.problem.surface import Faces, Patch, Setting, loss_of
 
 MOST_CELLS = 256
 # Pixels across the smallest feature, where `cells` allows; and the least, by default.
@@ -181,7 +181,7 @@ def _roots(problem: Problem, box: np.ndarray) -> list[tuple[int, int]]:
             (axis, pair.index(name)) for axis, pair in enumerate(FACE_NAMES) if name in pair
         )
         if place != (0, 0) or box[0, 0] > 0 or not getattr(problem.shape, "axisymmetric", False):
-            loss = face.at(begin, begin).loss(0 * origin, Setting(origin, diameter, 1e5))
+            loss = loss_of(face.at(begin, begin), 0 * origin, Setting(origin, diameter, 1e5, begin))
             fluxes[place] = abs(float(loss))
     if not fluxes:
         raise InputError("grow_fins needs a face that exchanges heat, for the fins to start from.")

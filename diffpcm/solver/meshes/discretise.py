@@ -36,7 +36,6 @@ from diffpcm.solver.nodes import added, safe_ratio, shifted
 from diffpcm.solver.system.grid import THROUGHOUT
 from diffpcm.solver.system.melt import Melt
 from diffpcm.solver.system.readings import Growth, Points
-from diffpcm.solver.system.series import quickest_change
 from diffpcm.solver.system.system import (
     WALL_HEAT,
     Phases,
@@ -276,7 +275,7 @@ def _faces(
 def _quickest(problem: Problem, clock: Clock) -> Array | None:
     laws = [law_of(face, Setting(0.0, 0.0, 0.0), clock, {}) for face in problem.faces]
     laws += [generation_of(source.power, clock) for source in sources(problem)]
-    times = list(map(quickest_change, series_in(laws)))
+    times = [series.quickest for series in series_in(laws)]
     return min_of(jnp.stack(times)) if times else None
 
 

@@ -2,10 +2,12 @@
 
 import dataclasses
 from collections.abc import Mapping
+from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.tree_util import PyTreeDef
 from jaxtyping import Array
 
@@ -14,6 +16,8 @@ from diffpcm.problem.correlations import Correlation
 from diffpcm.problem.extremes import max_of
 from diffpcm.problem.functions import PowerLaw, TemperatureTable, TimeSeries
 from diffpcm.problem.layer import HeatSource
+from diffpcm.problem.own_surfaces import reads_time
+from diffpcm.problem.pytrees import is_integer_array
 from diffpcm.problem.streams import Stream
 from diffpcm.problem.surface import (
     Convection,
@@ -23,6 +27,7 @@ from diffpcm.problem.surface import (
     Setting,
     Surface,
     Switch,
+    loss_of,
 )
 from diffpcm.solver.system.series import IntegratedSeries, integrate_series
 from diffpcm.solver.system.terms import (
@@ -31,6 +36,7 @@ from diffpcm.solver.system.terms import (
     Formula,
     Generation,
     Law,
+    Now,
     Power,
     Table,
     Varying,
@@ -38,6 +44,7 @@ from diffpcm.solver.system.terms import (
 
 # A switch of the surface takes this share of the time before it.
 SWITCH_SHARE = 1e-3
+BASE = 2**16
 
 
 class Clock(NamedTuple):
@@ -49,15 +56,36 @@ class Clock(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class _LossOf:
-    """A surface's own `loss`, as a function of plain numbers."""
+    """A surface's own `loss`, as a function of floating-point numbers.
+
+    `integers` has the type of each leaf that is an array of indices or flags, and otherwise None.
+    """
 
     structure: PyTreeDef
+    integers: tuple[np.dtype | None, ...]
 
     def __call__(self, temperature: Array, origin: Array, numbers: list[Array]) -> Array:
-        diameter, stiff_h, *own = numbers
-        surface = jax.tree.unflatten(self.structure, own)
-        loss = surface.loss(temperature, Setting(origin, diameter, stiff_h))
-        return jnp.broadcast_to(loss, temperature.shape).astype(temperature.dtype)
+        diameter, stiff_h, time, *leaves = numbers
+        leaves = [
+            leaf if dtype is None else _as_integers(leaf, dtype)
+            for leaf, dtype in zip(leaves, self.integers, strict=True)
+        ]
+        surface = jax.tree.unflatten(self.structure, leaves)
+        at_point = partial(loss_of, surface, setting=Setting(origin, diameter, stiff_h, time))
+        for _ in range(temperature.ndim):
+            at_point = jax.vmap(at_point)  # type: ignore[assignment]
+        return at_point(temperature)
+
+
+def _as_floats(integers: Array) -> Array:
+    """A march takes only floats. Two digits in a large base keep each integer exact in float32."""
+    wide = integers if integers.dtype.itemsize >= 4 else integers.astype(jnp.int32)
+    return jnp.stack(jnp.divmod(wide, BASE))
+
+
+def _as_integers(digits: Array, dtype: np.dtype) -> Array:
+    high, low = digits.astype(dtype if dtype.itemsize >= 4 else jnp.int32)
+    return (high * BASE + low).astype(dtype)
 
 
 def law_of(surface: Surface, setting: Setting, clock: Clock, shares: Mapping[int, Array]) -> Law:
@@ -95,9 +123,22 @@ def law_of(surface: Surface, setting: Setting, clock: Clock, shares: Mapping[int
             numbers("radiant_temperature") if is_apart else None,
             numbers("flux"),
         )
+    return _formula_of(surface, setting, clock)
+
+
+def _formula_of(surface: Surface, setting: Setting, clock: Clock) -> Formula:
+    zero = jnp.zeros_like(clock.temperature_scale)
     parts, structure = jax.tree.flatten_with_path(surface, is_leaf=_depends_on_time)
-    own = [as_numbers(part, surface.units.get(path[0].name), clock) for path, part in parts]
-    return Formula(_LossOf(structure), [zero + setting.diameter, zero + setting.stiff_h, *own])
+    integers = tuple(part.dtype if is_integer_array(part) else None for _, part in parts)
+    leaves = [
+        as_numbers(part, surface.units.get(path[0].name), clock)
+        if dtype is None
+        else _as_floats(part)
+        for (path, part), dtype in zip(parts, integers, strict=True)
+    ]
+    time = Now(zero + clock.start) if reads_time(surface) else zero
+    known = zero + setting.diameter, zero + setting.stiff_h, time
+    return Formula(_LossOf(structure, integers), [*known, *leaves])
 
 
 def generation_of(source: HeatSource, clock: Clock) -> Generation:

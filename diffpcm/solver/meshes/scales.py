@@ -13,9 +13,10 @@ from diffpcm.problem.fillings import is_compound
 from diffpcm.problem.functions import Profile, TimeSeries, at_temperature
 from diffpcm.problem.geometry import FACE_NAMES, Region
 from diffpcm.problem.goals import FrontDepth, Goal, LiquidFraction, PointTemperature
+from diffpcm.problem.own_surfaces import follows_the_clock
 from diffpcm.problem.problem import Problem, diameters, open_faces, thickness
 from diffpcm.problem.shape import Shape, Wall
-from diffpcm.problem.surface import Setting, Switch
+from diffpcm.problem.surface import Setting, Switch, loss_of
 from diffpcm.solver.nodes import safe_ratio
 
 # The layer is this share of the depth that a goal asks about.
@@ -25,6 +26,8 @@ RUN_SHARE = 0.1
 SERIES_SHARE = 0.15
 # Heat is felt to this many diffusion lengths.
 FELT = 3.0
+# A surface that reads the time is taken to move the body by at least this many kelvin either way.
+LEAST_SWING = 1.0
 
 
 class Focus(NamedTuple):
@@ -63,6 +66,7 @@ def has_thin_layers(problem: Problem, until: Goal) -> bool:
     return bool(
         isinstance(until, LiquidFraction | FrontDepth | PointTemperature)
         or holds(problem, TimeSeries, Switch, Profile)
+        or follows_the_clock(problem)
         or getattr(problem.shape, "inner_size", None) is not None
         or any(own.initial_temperature is not None for own in solids)
         or is_compound(problem)
@@ -93,7 +97,7 @@ def scales_of(problem: Problem, focus: Focus, quickest: Array | None) -> Scales:
         layer = jnp.minimum(layer, jnp.sqrt(slow * jnp.minimum(first, RUN_SHARE**2 * last)))
         reach = jnp.minimum(reach, FELT * jnp.sqrt(fast * last))
     if quickest is not None:
-        layer = jnp.minimum(layer, SERIES_SHARE * jnp.sqrt(slow * lax.stop_gradient(quickest)))
+        layer = jnp.minimum(layer, SERIES_SHARE * jnp.sqrt(slow * quickest))
     return Scales(layer, whole if holds(problem, Profile) else reach, layer**2 / slow)
 
 
@@ -112,7 +116,7 @@ def depth_for_temperature(problem: Problem, until: PointTemperature) -> Array:
         places = {name: (a, s) for a, pair in enumerate(FACE_NAMES) for s, name in enumerate(pair)}
         distances = [point[a] - box[a][s] for a, s in map(places.__getitem__, open_faces(problem))]
     for face, diameter, distance in zip(problem.faces, diameters(problem), distances, strict=True):
-        loss = face.at(begin, begin).loss(0 * first, Setting(first, diameter, 1e9))
+        loss = loss_of(face.at(begin, begin), 0 * first, Setting(first, diameter, 1e9, begin))
         drop = conductivity * jnp.abs(until.value - first) / (jnp.abs(loss) + 1e-9)
         depths.append(jnp.abs(distance) + drop)
     return min_of(jnp.stack(depths))
@@ -142,4 +146,7 @@ def temperature_span(problem: Problem, depth: Numeric) -> Array:
     for fluxes, h in start.imposed_fluxes(problem):
         rise = max_of(jnp.abs(fluxes)) / (2 * conductance + h)
         span += jnp.stack([-rise, rise])
+    if follows_the_clock(problem):
+        # Such a surface may be idle at the start, and what it will do is not known.
+        span += jnp.array([-LEAST_SWING, LEAST_SWING], span.dtype)
     return span

@@ -24,6 +24,12 @@ class Power(NamedTuple):
     onset: PerProblem
 
 
+class Now(NamedTuple):
+    """The time on the user's clock, which reads `start` when the march begins."""
+
+    start: PerProblem
+
+
 class Table(NamedTuple):
     """A function of the absolute temperature."""
 
@@ -35,7 +41,7 @@ class Table(NamedTuple):
 
 
 # A number, or until `Face.during` has replaced it, a function of time.
-Varying = PerProblem | IntegratedSeries | Power
+Varying = PerProblem | IntegratedSeries | Power | Now
 
 
 class Film(NamedTuple):
@@ -152,6 +158,8 @@ def during(
             value = per_problem(IntegratedSeries.during, time)(part, time, step, last_step)
         elif isinstance(part, Power):
             value = part.coefficient * jnp.maximum(time + step, part.onset) ** part.exponent
+        elif isinstance(part, Now):
+            value = part.start + (time + step)
         else:
             return part
         return jnp.broadcast_to(value, shape or value.shape)
@@ -164,5 +172,9 @@ def series_in(tree: object) -> list[IntegratedSeries]:
     return [part for part in parts if isinstance(part, IntegratedSeries)]
 
 
+def reads_clock(tree: object) -> bool:
+    return any(isinstance(part, Now) for part in jax.tree.leaves(tree, is_leaf=varies))
+
+
 def varies(part: object) -> bool:
-    return isinstance(part, IntegratedSeries | Power)
+    return isinstance(part, IntegratedSeries | Power | Now)
