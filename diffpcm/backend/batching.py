@@ -15,8 +15,9 @@ from jax.custom_batching import custom_vmap
 from jaxtyping import Array, PyTree
 
 from diffpcm.backend.devices import on_cpu
-from diffpcm.backend.fusion import as_one_kernel, compiled_apart, with_derivatives_of
+from diffpcm.backend.fusion import as_one_kernel, compiled_apart
 from diffpcm.backend.sharding import on_each_device, with_usual_rules
+from diffpcm.backend.transformations import with_derivatives_of
 from diffpcm.problem.guard import Tree
 
 Outputs = tuple[PyTree[Array], PyTree[Array]]

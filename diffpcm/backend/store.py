@@ -15,10 +15,12 @@ import jax
 import jaxlib
 
 from diffpcm.backend.devices import default_device
+from diffpcm.backend.optional import has_internals
 
 # Past this size, the entries that were used longest ago are removed.
 MOST_BYTES = 500 * 10**6
 SUFFIX = ".stored"
+OF_JAX = "jax"
 
 
 @dataclasses.dataclass
@@ -37,7 +39,8 @@ def use_cache() -> Path | None:
 
     The commands do this by themselves. The folder is `DIFFPCM_CACHE` if that is set, and otherwise
     `~/.cache/diffpcm`. It keeps at most 500 MB, and may be deleted at any time. Functions that you
-    `jax.jit` yourself belong to JAX's own cache, which `jax_compilation_cache_dir` turns on.
+    `jax.jit` yourself belong to JAX's own cache, which `jax_compilation_cache_dir` turns on. With a
+    JAX that is newer than diffpcm, plain calls need that cache too, so it is turned on here.
 
     Returns:
         The folder; or None if `DIFFPCM_CACHE` is "off", or other users could write to it.
@@ -46,7 +49,18 @@ def use_cache() -> Path | None:
         >>> folder = pcm.use_cache()
     """
     settings.folder = cache_folder()
+    if settings.folder is not None and not has_internals():
+        _use_cache_of_jax(settings.folder)
     return settings.folder
+
+
+def _use_cache_of_jax(folder: Path) -> None:
+    """Without the interpreter every program is one of `jax.jit`, which only JAX itself can keep."""
+    if jax.config.values.get("jax_compilation_cache_dir"):
+        return
+    with contextlib.suppress(OSError):
+        _evict(folder)
+    jax.config.update("jax_compilation_cache_dir", str(folder / OF_JAX))
 
 
 def cache_folder() -> Path | None:
@@ -71,9 +85,8 @@ def setting() -> str:
     options = [
         config[name] for name in ("jax_disable_most_optimizations", "jax_default_matmul_precision")
     ]
-    return repr(
-        (_installation(), device.device_kind, str(device), jax.numpy.result_type(float), options)
-    )
+    hardware = device.device_kind, str(device), device.client.platform_version
+    return repr((_installation(), hardware, jax.numpy.result_type(float), options))
 
 
 @functools.cache
@@ -114,12 +127,19 @@ def write(key: str, data: bytes) -> None:
         _evict(folder)
 
 
+def remove(key: str) -> None:
+    if settings.folder is not None:
+        with contextlib.suppress(OSError):
+            (settings.folder / (key + SUFFIX)).unlink()
+
+
 def _seal(key: str, data: bytes) -> bytes:
     return hashlib.sha256(key.encode() + data).digest()
 
 
 def _evict(folder: Path) -> None:
-    entries = [(path.stat(), path) for path in folder.glob("*" + SUFFIX)]
+    paths = [*folder.glob("*" + SUFFIX), *folder.glob(f"{OF_JAX}/*-cache")]
+    entries = [(path.stat(), path) for path in paths]
     kept = 0
     for status, path in sorted(entries, key=lambda entry: -entry[0].st_mtime_ns):
         kept += status.st_size

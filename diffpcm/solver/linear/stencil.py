@@ -16,8 +16,9 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from diffpcm.backend.devices import by_platform, on_cpu
-from diffpcm.backend.fusion import as_one_kernel, row_by_row
+from diffpcm.backend.fusion import as_one_kernel
 from diffpcm.backend.sharding import varying
+from diffpcm.backend.transformations import row_by_row
 from diffpcm.solver.linear.tridiagonal import Tridiagonal
 from diffpcm.solver.nodes import Cells, PerProblem, added, shifted, strides
 

@@ -9,15 +9,16 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal, Var
 from numpy.typing import ArrayLike
 
-from diffpcm.backend import linear_map
+from diffpcm.backend import linear_primitive
+from diffpcm.backend.cpu.fusion import is_search
+from diffpcm.backend.fusion import APART
 
-# The name under which a kernel stands in a jaxpr.
-APART = "diffpcm_kernel"
 # Primitives that only wrap a jaxpr, and the parameter that holds it.
 _CALLS = {
     "jit": "jaxpr",
     "closed_call": "call_jaxpr",
     "custom_jvp_call": "call_jaxpr",
+    "custom_vjp_call": "call_jaxpr",
     "custom_vmap_call": "call",
 }
 _IDENTITIES = ("copy", "device_put", "in_one_pass", "optimization_barrier", "stop_gradient")
@@ -36,10 +37,16 @@ class Operation(NamedTuple):
     def shapes(self) -> list[tuple[int, ...]]:
         return [own.aval.shape for own in self.equation.outvars]  # type: ignore[attr-defined]
 
+    @property
+    def types(self) -> list[object]:
+        """The types of the operands, and then those of the results."""
+        atoms = (*self.equation.invars, *self.equation.outvars)
+        return [getattr(atom.aval, "dtype", None) for atom in atoms]
+
     def bind(self, *operands: jax.Array) -> list[jax.Array]:
         primitive = self.equation.primitive
         with self.equation.ctx.manager:
-            found = primitive.bind(*operands, **self.equation.params)
+            found = primitive.bind(*operands, **primitive.get_bind_params(self.equation.params))
         return list(found) if primitive.multiple_results else [found]
 
 
@@ -58,7 +65,7 @@ def flattened(traced: ClosedJaxpr) -> Flat:
     outputs = flattener.inline(traced, range(flattener.slots))
     needed, operations = set(outputs), []
     for operation in reversed(flattener.operations):
-        if needed.intersection(operation.outputs):
+        if needed.intersection(operation.outputs) or operation.equation.effects:
             needed.update(operation.inputs)
             operations.append(operation)
     constants = {slot: value for slot, value in flattener.constants.items() if slot in needed}
@@ -100,14 +107,14 @@ class _Flattener:
             expand = functools.partial(equation.primitive.to_lojax, **given)
             return self.inline(traced_on(expand, equation.invars), inputs)
         if name == "linear_map":
-            evaluate = functools.partial(linear_map.evaluate, **given)
+            evaluate = functools.partial(linear_primitive.evaluate, **given)
             return self.inline(traced_on(evaluate, equation.invars), inputs)
         if name == "custom_linear_solve":
             lengths = given["const_lengths"]
             first = lengths.matvec + lengths.vecmat
             operands = inputs[first : first + lengths.solve] + inputs[sum(lengths) :]
             return self.inline(given["jaxprs"].solve, operands)
-        key = (name, *given.values(), *inputs)
+        key = _identity_of(equation, inputs)
         if key not in self._known:
             self._known[key] = [self._new_slot() for _ in equation.outvars]
             self.operations.append(Operation(equation, inputs, self._known[key]))
@@ -126,10 +133,20 @@ class _Flattener:
         return self.slots - 1
 
 
+def _identity_of(equation: JaxprEqn, inputs: list[int]) -> Hashable:
+    """Return a key that is equal for two operations only if either can stand for the other."""
+    key = (equation.primitive, *equation.params.items(), *inputs)
+    try:
+        hash(key)
+    except TypeError:
+        return object()
+    return object() if equation.effects else key
+
+
 def search_side(equation: JaxprEqn) -> str | None:
-    """For a `searchsorted` in one vector, which is a primitive from JAX 0.12 on."""
+    """Find the side of a `searchsorted` in one vector. For anything else it is None."""
     inner = equation.params.get("_prim")
-    if type(inner).__name__ != "SearchSorted" or inner.in_avals[0].ndim != 1:  # type: ignore[attr-defined, union-attr]
+    if not is_search(equation) or inner.in_avals[0].ndim != 1:  # type: ignore[attr-defined, union-attr]
         return None
     return inner.params["side"] if inner.out_aval.dtype == np.int32 else None  # type: ignore[attr-defined, union-attr]
 

@@ -22,7 +22,37 @@ def _special(name: str) -> Operation:
 def _divide(top: np.ndarray, bottom: np.ndarray) -> np.ndarray:
     if top.dtype.kind == "f":
         return top / bottom
-    return (top - np.fmod(top, bottom)) // bottom
+    return np.where(bottom == 0, ~top.dtype.type(0), (top - np.fmod(top, bottom)) // bottom)
+
+
+def _remainder(top: np.ndarray, bottom: np.ndarray) -> np.ndarray:
+    left = np.fmod(top, bottom)
+    return left if top.dtype.kind == "f" else np.where(bottom == 0, top, left)
+
+
+def _convert(new_dtype: str) -> Operation:
+    def to_integer(values: np.ndarray) -> np.ndarray:
+        """XLA saturates and takes NaN for 0, where NumPy leaves both undefined."""
+        if values.dtype.kind != "f":
+            return values.astype(new_dtype)
+        limits = np.iinfo(new_dtype)
+        whole = np.where(values > limits.min, values, np.where(values < 0, limits.min, 0))
+        return np.where(values >= float(limits.max + 1), limits.max, whole.astype(new_dtype))
+
+    return to_integer if np.dtype(new_dtype).kind in "iu" else lambda x: x.astype(new_dtype)
+
+
+def _widened(dtype: np.dtype) -> np.dtype:
+    """The type in which to add many numbers. NumPy adds them in turn, so float32 would drift."""
+    return np.dtype(float) if dtype.kind == "f" else dtype
+
+
+def _total_order(values: np.ndarray) -> np.ndarray:
+    """Integers that sort as IEEE 754's total order does, in which −0 and NaN have their places."""
+    if values.dtype.kind != "f":
+        return values
+    bits = values.view(f"i{values.dtype.itemsize}")
+    return np.where(bits < 0, bits ^ np.iinfo(bits.dtype).max, bits)
 
 
 def _select(which: np.ndarray, *cases: np.ndarray) -> np.ndarray:
@@ -85,7 +115,12 @@ def _pad(padding_config: Sequence[Axes]) -> Operation:
 def _round(rounding_method: str) -> Operation:
     if rounding_method == "TO_NEAREST_EVEN":
         return np.rint
-    return lambda values: np.trunc(values + np.copysign(0.5, values).astype(values.dtype))
+
+    def away_from_zero(values: np.ndarray) -> np.ndarray:
+        whole = np.trunc(values)
+        return np.where(np.abs(values - whole) >= 0.5, whole + np.sign(values), whole)
+
+    return away_from_zero
 
 
 def _iota(dtype: str, shape: Axes, dimension: int) -> Operation:
@@ -98,7 +133,7 @@ def _reduction(combine: np.ufunc) -> Callable[[Axes], Operation]:
 
         def reduce(values: np.ndarray) -> np.ndarray:
             if values.size or combine.identity is not None:
-                return combine.reduce(values, along, values.dtype)
+                return combine.reduce(values, along, _widened(values.dtype)).astype(values.dtype)
             return combine.reduce(values, along, initial=_identity(combine, values.dtype))
 
         return reduce
@@ -122,7 +157,9 @@ def _running(combine: np.ufunc) -> Callable[[int, bool], Operation]:
     def running(axis: int, reverse: bool) -> Operation:
         if reverse:
             return lambda values: np.flip(running(axis, False)(np.flip(values, axis)), axis)
-        return lambda values: combine.accumulate(values, axis, values.dtype)
+        return lambda values: combine.accumulate(values, axis, _widened(values.dtype)).astype(
+            values.dtype
+        )
 
     return running
 
@@ -135,7 +172,9 @@ def _dot(dimension_numbers: Sequence[Sequence[Axes]]) -> Operation:
         for a, b in zip([*summed[0], *paired[0]], [*summed[1], *paired[1]], strict=True):
             rights[b] = a
         free = [axis for axis in lefts + rights if (axis in lefts) != (axis in rights)]
-        return np.einsum(left, lefts, right, rights, [*paired[0], *free])
+        wide = _widened(left.dtype)
+        found = np.einsum(left, lefts, right, rights, [*paired[0], *free], dtype=wide)
+        return found.astype(left.dtype)
 
     return dot
 
@@ -190,9 +229,11 @@ def _scatter_add(dimension_numbers: Sequence[Axes], mode: str) -> Operation:
         windows = (updates.shape[axis] for axis in window_axes)
         sizes = [1 if axis in (*dropped, *paired) else next(windows) for axis in range(values.ndim)]
         places, inside = _windows(values.shape, indices, sizes, dimension_numbers)
-        values = np.array(values)
-        np.add.at(values, places, updates if mode == "CLIP" else np.where(inside, updates, 0))
-        return values
+        sums = np.array(values, _widened(values.dtype))
+        if mode != "CLIP":
+            updates = np.where(inside, updates, updates.dtype.type(0))
+        np.add.at(sums, places, updates.astype(sums.dtype))
+        return sums.astype(values.dtype)
 
     return scatter_add
 
@@ -220,12 +261,11 @@ _WITHOUT_PARAMETERS: dict[str, Operation] = {
     "gt": operator.gt,
     "is_finite": np.isfinite,
     "le": operator.le,
-    # In the order of a sort, NaN comes last.
-    "le_to": lambda a, b: (a <= b) | (b != b),
+    "le_to": lambda a, b: _total_order(a) <= _total_order(b),
     "log": np.log,
     "log1p": np.log1p,
     "lt": operator.lt,
-    "lt_to": lambda a, b: (a < b) | ((b != b) & (a == a)),
+    "lt_to": lambda a, b: _total_order(a) < _total_order(b),
     "max": np.maximum,
     "min": np.minimum,
     "mul": operator.mul,
@@ -234,16 +274,16 @@ _WITHOUT_PARAMETERS: dict[str, Operation] = {
     "not": operator.invert,
     "or": operator.or_,
     "pow": lambda base, power: np.power(base, power.astype(base.dtype)),
-    "rem": np.fmod,
+    "rem": _remainder,
     "rsqrt": lambda values: 1 / np.sqrt(values),
     "select_n": _select,
-    "sign": np.sign,
+    "sign": lambda values: np.where(values == 0, values, np.sign(values)),
     "sin": np.sin,
     "sqrt": np.sqrt,
     "square": np.square,
     "sub": operator.sub,
     "tanh": np.tanh,
-    "total": np.add.reduce,
+    "total": _reduction(np.add)([0]),
 }
 
 OPERATIONS: dict[str, Callable[..., Operation]] = {
@@ -252,7 +292,7 @@ OPERATIONS: dict[str, Callable[..., Operation]] = {
     "argmin": _extreme_index(np.argmin),
     "broadcast_in_dim": _broadcast,
     "concatenate": lambda dimension: lambda *parts: np.concatenate(parts, dimension),
-    "convert_element_type": lambda new_dtype: lambda values: values.astype(new_dtype),
+    "convert_element_type": _convert,
     "cummax": _running(np.maximum),
     "cumsum": _running(np.add),
     "dot_general": _dot,

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from diffpcm.backend.operations import OPERATIONS, Operation
+from diffpcm.backend.eager.operations import OPERATIONS, Operation
 
 Arrays = list[np.ndarray]
 Runner = Callable[..., Arrays]

@@ -1,0 +1,121 @@
+"""The primitive behind `linear_map`, which traces a function only once it is needed."""
+
+import dataclasses
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
+from jaxtyping import Array, PyTree
+
+from diffpcm.backend.sharding import varying
+from diffpcm.problem.guard import Tree
+
+Flat = Callable[[list[Array], list[Array]], list[Array]]
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class _Map:
+    """Each function takes the `count` fixed arrays, and the vector."""
+
+    apply: Flat
+    transpose: Flat
+    plain: Flat
+    count: int
+    inputs: list[jax.ShapeDtypeStruct]
+    outputs: list[jax.ShapeDtypeStruct]
+
+
+def bound(
+    apply: Callable[[PyTree[Array], PyTree[Array]], Tree],
+    transpose: Callable[[PyTree[Array], Tree], PyTree[Array]],
+    plain: Callable[[PyTree[Array], PyTree[Array]], Tree],
+    fixed: PyTree[Array],
+    vector: PyTree[Array],
+    like: Tree,
+) -> Tree:
+    """Bind the primitive, with the arguments of `linear_map`."""
+    (constants, held), (entries, given) = jax.tree.flatten(fixed), jax.tree.flatten(vector)
+    results, returned = jax.tree.flatten(like)
+
+    def flat(function: Callable[..., PyTree[Array]], structure: jax.tree_util.PyTreeDef) -> Flat:
+        unflatten = jax.tree.unflatten
+        return lambda a, b: jax.tree.leaves(function(unflatten(held, a), unflatten(structure, b)))
+
+    functions = flat(apply, given), flat(transpose, returned), flat(plain, given)
+    own = _Map(*functions, len(constants), _shapes(entries), _shapes(results))
+    return jax.tree.unflatten(returned, _bind(own, constants, entries))
+
+
+def _shapes(arrays: list[Array]) -> list[jax.ShapeDtypeStruct]:
+    return [jax.ShapeDtypeStruct(own.shape, own.dtype) for own in arrays]
+
+
+def _bind(own: _Map, fixed: list[Array], vector: list[Array]) -> list[Array]:
+    return _primitive.bind(*varying([*fixed, *vector]), own=own)
+
+
+def evaluate(*operands: Array, own: _Map) -> list[Array]:
+    return own.apply(list(operands[: own.count]), list(operands[own.count :]))
+
+
+def _abstract(*operands: jax.core.ShapedArray, own: _Map) -> list[jax.core.ShapedArray]:
+    # From an operand, which knows over which devices it varies.
+    like = operands[0]
+    sharding = like.sharding.update(spec=jax.sharding.PartitionSpec())
+    return [
+        like.update(shape=out.shape, dtype=out.dtype, weak_type=False, sharding=sharding)
+        for out in own.outputs
+    ]
+
+
+def _transposed(cotangents: list[Array], *operands: Array, own: _Map) -> list[Array | None]:
+    def plain(fixed: list[Array], seed: list[Array]) -> list[Array]:
+        zeros = [jnp.zeros(shape.shape, shape.dtype) for shape in own.inputs]
+        return jax.vjp(lambda vector: own.plain(fixed, vector), zeros)[1](seed)[0]
+
+    back = _Map(own.transpose, own.apply, plain, own.count, own.outputs, own.inputs)
+    found = _bind(back, list(operands[: own.count]), list(map(ad.instantiate_zeros, cotangents)))
+    pairs = zip(found, operands[own.count :], strict=True)
+    return [None] * own.count + [x if ad.is_undefined_primal(was) else None for x, was in pairs]
+
+
+def _differentiated(
+    primals: tuple[Array, ...], tangents: tuple[Array, ...], own: _Map
+) -> tuple[list[Array], list[Array]]:
+    def plain(*operands: Array) -> list[Array]:
+        return own.plain(list(operands[: own.count]), list(operands[own.count :]))
+
+    return jax.jvp(plain, tuple(primals), tuple(map(ad.instantiate_zeros, tangents)))
+
+
+def _batched(
+    operands: tuple[Array, ...], axes: tuple[int | None, ...], own: _Map
+) -> tuple[list[Array], list[int]]:
+    pairs = list(zip(operands, axes, strict=True))
+    size = next(array.shape[axis] for array, axis in pairs if axis is not None)
+    vector = [
+        jnp.broadcast_to(array, (size, *array.shape))
+        if axis is None
+        else jnp.moveaxis(array, axis, 0)
+        for array, axis in pairs[own.count :]
+    ]
+
+    def wider(shapes: list[jax.ShapeDtypeStruct]) -> list[jax.ShapeDtypeStruct]:
+        return [jax.ShapeDtypeStruct((size, *shape.shape), shape.dtype) for shape in shapes]
+
+    functions = (own.apply, own.transpose, own.plain)
+    apply, transpose, plain = (jax.vmap(f, (list(axes[: own.count]), 0)) for f in functions)
+    mapped = _Map(apply, transpose, plain, own.count, wider(own.inputs), wider(own.outputs))
+    return _bind(mapped, list(operands[: own.count]), vector), [0] * len(own.outputs)
+
+
+_primitive = Primitive("linear_map")
+_primitive.multiple_results = True
+_primitive.def_impl(evaluate)
+_primitive.def_abstract_eval(_abstract)
+ad.primitive_transposes[_primitive] = _transposed
+ad.primitive_jvps[_primitive] = _differentiated
+batching.primitive_batchers[_primitive] = _batched
+mlir.register_lowering(_primitive, mlir.lower_fun(evaluate, multiple_results=True))
