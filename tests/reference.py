@@ -3,6 +3,7 @@
 import csv
 from pathlib import Path
 
+import jax
 import numpy as np
 
 import diffpcm as pcm
@@ -117,3 +118,29 @@ def salt_slab(name, front, hot, cold, held=None):
     latent = (salt.liquid.specific_heat - salt.solid.specific_heat) * salt.melting_point
     salt = pcm.with_parameters(salt, {"latent_heat": latent})
     return pcm.analytic.TwoPhaseSlab(salt, 1.0, front, hot, cold, held)
+
+
+def insulated_bodies(count):
+    """Seeded metals and ice that melt or freeze behind insulation, as one stacked problem."""
+    rng = np.random.default_rng(0)
+
+    def spread(low, high):
+        return np.exp(rng.uniform(np.log(low), np.log(high), count))
+
+    k, heat, density = spread(2, 400), spread(130, 2000), spread(900, 11000)
+    point, drive = spread(273, 1400), spread(2, 100) * rng.choice([-1, 1], count)
+    material = pcm.Material(
+        melting_point=point,
+        latent_heat=heat * spread(100, 500),
+        solid=pcm.Phase(k, heat, density),
+        liquid=pcm.Phase(k * spread(0.3, 1), heat * spread(0.9, 2), density),
+    )
+    foam = pcm.Wall(spread(0.005, 0.1), spread(0.005, 0.1), spread(800, 1500), spread(20, 300))
+    problem = pcm.Problem(
+        material,
+        pcm.Shape(spread(0.002, 0.05), rng.choice([1 / 3, 1 / 2, 1], count)),
+        pcm.FixedTemperature(point + drive),
+        point - drive * spread(0.01, 1),
+        walls=[foam],
+    )
+    return jax.tree.map(lambda leaf: np.broadcast_to(leaf, count), problem)

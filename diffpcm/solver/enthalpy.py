@@ -14,7 +14,6 @@ from diffpcm.problem.component import (
     Flag,
     InputError,
     Scalar,
-    Vector,
     components,
     holds,
     is_traced,
@@ -24,6 +23,7 @@ from diffpcm.problem.fillings import is_compound
 from diffpcm.problem.functions import PowerLaw, TemperatureTable, TimeSeries
 from diffpcm.problem.goals import Goal
 from diffpcm.problem.melt_convection import MeltConvection
+from diffpcm.problem.own_surfaces import follows_the_clock
 from diffpcm.problem.problem import Problem, stream_of
 from diffpcm.problem.result import Model, Result
 from diffpcm.problem.surface import Switch
@@ -34,7 +34,7 @@ from diffpcm.solver.meshes.padding import size_for
 from diffpcm.solver.meshes.scales import has_thin_layers
 from diffpcm.solver.stepping.derivatives import Capacity, solved
 from diffpcm.solver.stores import time_of_store
-from diffpcm.solver.system.series import changes
+from diffpcm.solver.system.series import ONSET_VARIATION, changes, onsets
 from diffpcm.solver.to_goal import task_for
 
 MOST_CELLS = 100_000
@@ -43,6 +43,8 @@ MOST_STEPS = 10_000_000
 BODY_WORK = 10
 # Past this work for a solve, about a second, inert nodes would cost more than compiling saves.
 MOST_SHARED_WORK = 2e7
+# A surface that reads the time gets room for this many swings.
+UNKNOWN_SWINGS = 200
 Host = tuple[int, int]
 
 
@@ -95,9 +97,11 @@ class Enthalpy(Model):
         """`max_steps`, or enough for one phase change and for every swing of each series."""
         if self.max_steps is not None:
             return int(self.max_steps)
-        series = [part.values for _, part in components(problem) if isinstance(part, TimeSeries)]
+        series = [part for _, part in components(problem) if isinstance(part, TimeSeries)]
         swings = sum(map(_swings, series))
-        if not (holds(problem, TimeSeries, Switch) or is_compound(problem)):
+        if follows_the_clock(problem):
+            swings += UNKNOWN_SWINGS
+        elif not (holds(problem, TimeSeries, Switch) or is_compound(problem)):
             return 10 * steps + 400
         # A power of two, so that new values seldom cause a new compilation.
         return steps * 2 ** math.ceil(math.log2(32 + swings)) + 400
@@ -197,10 +201,18 @@ def work(problem: Problem, grid: Enthalpy, steps: float) -> float:
     return BODY_WORK * nodes * steps if nodes <= MOST_NODES else math.inf
 
 
-def _swings(values: Vector) -> float:
-    """How often a series crosses its own range; if it is traced, as often as weather would."""
-    if is_traced(values):
-        return len(values) / 4
-    plain = np.asarray(values, float)
-    span = np.ptp(plain)
-    return float(np.sum(changes(plain / span, np))) if 0 < span < np.inf else 0.0
+def _swings(series: TimeSeries) -> float:
+    """Count how often a series crosses its own range, or starts to change after a rest.
+
+    A traced series is taken to do so as often as weather would.
+    """
+    if is_traced(series.values):
+        return len(series.values) / 4
+    values = np.asarray(series.values, float)
+    span = np.ptp(values)
+    if not 0 < span < np.inf:
+        return 0.0
+    times = np.arange(len(values)) if is_traced(series.times) else np.asarray(series.times, float)
+    with np.errstate(all="ignore"):
+        sudden = np.nan_to_num(onsets(times - times[0], values / span, 0.0, np))
+    return float(np.sum(np.maximum(changes(values / span, np), ONSET_VARIATION * sudden)))

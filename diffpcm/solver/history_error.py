@@ -10,7 +10,6 @@ from jaxtyping import Array
 from diffpcm.backend.programs import Program
 from diffpcm.problem import start
 from diffpcm.problem.bodies import Body
-from diffpcm.problem.component import Flag
 from diffpcm.problem.extremes import max_of
 from diffpcm.problem.fillings import melting
 from diffpcm.problem.problem import Problem
@@ -21,6 +20,7 @@ from diffpcm.solver.meshes.slices import Slices
 from diffpcm.solver.nodes import safe_ratio
 from diffpcm.solver.solution import Solution
 from diffpcm.solver.stepping.march import Sample
+from diffpcm.solver.stepping.step_limits import SHORTEST_STEP
 from diffpcm.solver.system.readings import bracket
 
 # The share of the time by which a temperature may be early or late, as the phase changes. A body
@@ -35,7 +35,8 @@ class Sizes(NamedTuple):
     """What the error of each history is relative to, and which times lie after the start.
 
     `leeway` is how far each temperature moves within a moment, as the phase changes there. `body`
-    is the range of all temperatures in the body, and `fluid` that of a store's fluid.
+    is the range of all temperatures in the body, and `fluid` that of a store's fluid. `rounding` is
+    the relative error that the clock's precision causes, which no grid can lessen.
     """
 
     temperature: Array
@@ -45,7 +46,7 @@ class Sizes(NamedTuple):
     body: Array
     leeway: Array
     started: Array
-    clock_is_fine: Flag
+    rounding: Array
     fluid: Array | float = 1.0
     outlet_leeway: Array | float = 0.0
 
@@ -72,7 +73,26 @@ def relative_change(answer: tuple[Solution, Sizes], other: tuple[Solution, Sizes
         along = jnp.abs(new.store.fluid_temperature - old.store.fluid_temperature).mean(axis=1)
         at_outlet = change("outlet", sizes.fluid, sizes.outlet_leeway + before.outlet_leeway)
         changes = jnp.append(changes, jnp.stack([at_outlet, along.max() / sizes.fluid / 2]))
-    return jnp.where(sizes.clock_is_fine & ~jnp.isnan(changes).any(), changes.max(), jnp.inf)
+    changes = jnp.append(changes, sizes.rounding)
+    return jnp.where(jnp.isnan(changes).any(), jnp.inf, changes.max())
+
+
+def blur_of_clock(samples: Sample, elapsed: Array, span: Array, leeway: Array) -> Array:
+    """Estimate by what share of their `span` temperatures are off where the clock limits the steps.
+
+    Both grids then take the same steps, and may agree on a wrong value. That takes float32.
+    """
+    if elapsed.dtype != jnp.float32:
+        return jnp.zeros_like(span)
+    moment = 2 * SHORTEST_STEP * jnp.finfo(elapsed.dtype).eps * elapsed
+    times = jnp.minimum(
+        jnp.concatenate([elapsed - moment, elapsed, elapsed + moment]), samples.time[-1]
+    )
+    early, middle, late = jnp.split(
+        dense_output(samples.time, times, 0)(samples.read.temperature), 3
+    )
+    blur = jnp.abs(late - 2 * middle + early) / 2 - leeway
+    return jnp.max(blur, initial=0) / span
 
 
 def leeway_of(problem: Problem, samples: Sample, elapsed: Array) -> Array:

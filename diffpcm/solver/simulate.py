@@ -15,7 +15,7 @@ from diffpcm.backend.sharding import all_on_the_mesh, on_any_mesh, with_usual_ru
 from diffpcm.problem.bodies import Body
 from diffpcm.problem.buoyancy import could_be_missed, with_assumed_flow
 from diffpcm.problem.checks import check_problem, inside_body
-from diffpcm.problem.clock import clock_is_fine, from_start
+from diffpcm.problem.clock import clock_is_fine, from_start, rounding_of_series
 from diffpcm.problem.component import (
     InputError,
     Rule,
@@ -35,6 +35,7 @@ from diffpcm.problem.guard import (
     common_precision,
     concrete,
     nan_if,
+    numpy_for,
     without_derivatives,
 )
 from diffpcm.problem.problem import Problem, axes_of, stream_of
@@ -50,7 +51,14 @@ from diffpcm.solver.enthalpy import (
     work,
 )
 from diffpcm.solver.fields import Fields, read_fields
-from diffpcm.solver.history_error import Sizes, for_store, leeway_of, ranges_of, relative_change
+from diffpcm.solver.history_error import (
+    Sizes,
+    blur_of_clock,
+    for_store,
+    leeway_of,
+    ranges_of,
+    relative_change,
+)
 from diffpcm.solver.meshes.axes import check_size
 from diffpcm.solver.meshes.discretise import discretise
 from diffpcm.solver.meshes.padding import lengthened, size_for
@@ -134,7 +142,11 @@ def simulate(
     def work_of_finer(found: tuple[Solution, Sizes], grid: Enthalpy) -> float:
         return work(problem, grid.refined(), 2 * int(found[0].steps))
 
-    judged = judge(run, partial(on_any_mesh, relative_change), work_of_finer, first)
+    def change(new: tuple[Solution, Sizes], old: tuple[Solution, Sizes]) -> Array:
+        found = concrete(on_any_mesh(relative_change, new, old))
+        return numpy_for(found).maximum(found, rounding_of_series(problem))
+
+    judged = judge(run, change, work_of_finer, first)
     solution = dataclasses.replace(judged.answer[0], resolved=judged.resolved)
     if could_be_missed(problem):
         second = companion(first)
@@ -339,7 +351,9 @@ def _simulate(
     )
     leeway = leeway_of(problem, samples, elapsed) if melting(problem) else 0 * temperature
     ranges = ranges_of(discrete, solution, samples, elapsed, area)
-    sizes = Sizes(*ranges, leeway, elapsed > 0, clock_is_fine(problem, first))
+    blur = blur_of_clock(samples, elapsed, ranges[0], leeway)
+    rounding = jnp.where(clock_is_fine(problem, first), blur, jnp.inf)
+    sizes = Sizes(*ranges, leeway, elapsed > 0, rounding)
     if slices is not None:
         sizes = for_store(sizes, problem, slices, samples, at_times, elapsed)
     return solution, jax.lax.stop_gradient(sizes)

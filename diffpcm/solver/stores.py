@@ -25,7 +25,6 @@ from diffpcm.solver.stepping.events import AllPassed, AtOutlet, Elapsed, Event, 
 from diffpcm.solver.stepping.march import Sample, Save
 from diffpcm.solver.stepping.saving import SaveHistory, SaveNothing, SaveSlices
 from diffpcm.solver.stepping.store_controller import StoreController
-from diffpcm.solver.system.terms import series_in
 from diffpcm.solver.through_time import History, Start, controller_for, history_from
 from diffpcm.solver.to_goal import aim_of
 
@@ -47,7 +46,7 @@ def _history(
 ) -> History:
     system, zero = slices.system, jnp.zeros_like(discrete.origin)
     one, has_goal = controller_for(discrete, steps), not isinstance(event, Elapsed)
-    ends = sum(jnp.abs(own.times[-1]) for own in series_in((system.faces, system.stream)))
+    ends = sum(map(jnp.abs, system.schedule_ends))
     gap = event.gap(system, slices.first, zero)
     controller = StoreController(
         **vars(dataclasses.replace(one, centre=slices.repeated(one.centre))),
@@ -129,7 +128,7 @@ def read_store(
     held = stream.mean(stream.capacity * (fluid - slices.first.fluid))
     if not start.has_flux(problem):
         # Behind a sudden change, the parabolas between the slices overshoot a little.
-        fluid = jnp.clip(fluid, *discrete.span)
+        fluid = _clipped(fluid, discrete.span)
     fluid += discrete.origin
     outlet = jnp.where(flow >= 0, fluid[:, slices.last], fluid[:, 0])
     faces = [index for index in range(len(discrete.mesh.openings)) if index != stream.face]
@@ -147,6 +146,14 @@ def read_store(
         heat_lost=added(lost[:, index] for index in [*faces, -1]),
         pressure_drop=store.pressure_drop(flow),
     )
+
+
+def _clipped(fluid: Array, span: Array) -> Array:
+    """Clip temperatures to the `span`. One that merely rests on an end keeps its own derivative."""
+    clipped = jnp.clip(fluid, *span)
+    rounding = 1e3 * jnp.finfo(fluid.dtype).eps * jnp.abs(span).max()
+    resting = lax.stop_gradient(clipped) + (fluid - lax.stop_gradient(fluid))
+    return jnp.where(jnp.abs(clipped - fluid) <= rounding, resting, clipped)
 
 
 def _at(value: Scalar | TimeSeries, times: Array) -> Array:

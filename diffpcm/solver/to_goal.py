@@ -29,7 +29,6 @@ from diffpcm.solver.stepping.event_controller import AGE_STRIDE, EventController
 from diffpcm.solver.stepping.events import AllPassed, AtPoint, Either, Event, FractionBelow, Grown
 from diffpcm.solver.stepping.march import RUNNING, Task, first_state
 from diffpcm.solver.system.system import WALL_HEAT, System
-from diffpcm.solver.system.terms import series_in
 
 # The first step moves this share of a usual step's heat, since it is only of first order.
 FIRST_SHARE = 0.24
@@ -297,7 +296,7 @@ def _front_scales(
 
 def _settling_time(discrete: Discretisation, cooling_time: Array) -> Array:
     system = discrete.system
-    ends = [series.times[-1] for series in series_in(system.faces)]
+    ends = system.schedule_ends
     if system.seed is not None and system.seed.time is not None:
         ends.append(system.seed.time)
     slowest = discrete.diffusion_time + jnp.where(discrete.heat_rate > 0, cooling_time, 0)

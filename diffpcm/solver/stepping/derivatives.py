@@ -5,7 +5,6 @@ from functools import partial
 from typing import NamedTuple
 
 import equinox as eqx
-import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
 from jax import lax
@@ -14,6 +13,7 @@ from jaxtyping import Array, PyTree
 from diffpcm.backend.batching import Outputs, batched
 from diffpcm.backend.linear_map import linear_map
 from diffpcm.solver.stepping.adjoint import pull_back
+from diffpcm.solver.stepping.events import Elapsed
 from diffpcm.solver.stepping.march import Ending, Found, Outcome, Task, march
 from diffpcm.solver.stepping.newton import split_perturbed
 
@@ -21,6 +21,8 @@ from diffpcm.solver.stepping.newton import split_perturbed
 # A block of longer chains falls out of the cache, and is slower than one chain at a time.
 MOST_LANE_NODES = 44
 MOST_LANE_NUMBERS = 20_000
+# In surroundings that vary, this share of `steps` before a goal have sizes that are differentiated.
+FINAL_SHARE = 0.5
 
 
 class Capacity(NamedTuple):
@@ -52,6 +54,8 @@ def _rule(
     primals: tuple[Task], tangents: tuple[Task], *, capacity: Capacity
 ) -> tuple[Outcome, Outcome]:
     (task,), (tangent,), room = primals, tangents, capacity.room
+    if task.system.varies_in_time and not isinstance(task.event, Elapsed):
+        task = _with_final_steps(task, capacity)
     parts, fixed_ending = split_perturbed(task, tangent), Ending(None, None, None)  # type: ignore[arg-type]
     if task.save is None:
         # The time is one number, so one sweep back gives all that either mode needs.
@@ -71,6 +75,13 @@ def _rule(
             like=found,
         )
     return (found, ending), (change, fixed_ending)
+
+
+def _with_final_steps(task: Task, capacity: Capacity) -> Task:
+    """March to the goal once, to learn which steps are the last."""
+    fixed = lax.stop_gradient(task)
+    taken = _solved(fixed, capacity=capacity)[1].steps
+    return task._replace(final_from=taken - FINAL_SHARE * fixed.controller.steps)
 
 
 def _kernel(
@@ -114,7 +125,9 @@ def _pushed(parts: tuple[Task, Task], tangent: Task, room: int) -> tuple[Outcome
 
 def _plain_push(parts: tuple[Task, Task], tangent: Task, room: int) -> Found:
     """By a loop that JAX can differentiate in any way, for derivatives of higher order."""
-    loop = partial(eqxi.while_loop, max_steps=room, kind="bounded")
+    from equinox.internal import while_loop
+
+    loop = partial(while_loop, max_steps=room, kind="bounded")
     moving, fixed = parts
     return jax.jvp(
         lambda own: march(eqx.combine(own, fixed), room, loop)[0], (moving,), (tangent,)

@@ -6,6 +6,7 @@ its next step as soon as it is ready, so that none waits for the slowest iterati
 
 import abc
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple, TypeVar
 
 import equinox as eqx
@@ -85,7 +86,8 @@ class Sample(NamedTuple):
 class Task(NamedTuple):
     """All that a march takes, as floating-point arrays.
 
-    `status` is RUNNING unless the outcome is known before the first step.
+    `status` is RUNNING unless the outcome is known before the first step. `final_from` is the
+    number of the first step whose size is differentiated, where the surroundings vary in time.
     """
 
     system: System
@@ -95,6 +97,7 @@ class Task(NamedTuple):
     state: State
     status: PerProblem
     max_steps: PerProblem
+    final_from: PerProblem | None = None
 
 
 class Ending(NamedTuple):
@@ -137,6 +140,7 @@ class Record(NamedTuple):
     solution: Cells
     solved: Mask
     failed: Mask
+    is_final: Mask | None
 
 
 def first_faces(
@@ -196,8 +200,11 @@ def advance(task: Task, record: Record, local: Local | None = None) -> tuple[Sta
 
     planned, control = controller.plan(system, state, now, gap)
     planned = jnp.minimum(planned, GROWTH * state.planned)
-    planned = step_limits.limit_by_series(system, time, planned, controller.steps)
     planned = step_limits.limit_by_tables(system, state, now, planned, controller.steps)
+    planned = step_limits.limit_by_clock(system, time, now, planned, controller.steps)
+    if system.varies_in_time:
+        planned, control = _differentiated_if(record.is_final, (planned, control))
+    planned = step_limits.limit_by_series(system, time, planned, controller.steps)
     planned, gap = in_one_pass((planned, gap))
 
     sample = lost = None
@@ -213,7 +220,21 @@ def advance(task: Task, record: Record, local: Local | None = None) -> tuple[Sta
         moved = step_limits.watch_nucleation(system, system.seed, state, moved, now)
     stayed = state._replace(planned=jnp.where(record.failed, RETRY * state.planned, state.planned))
     state = jax.tree.map(lambda a, b: jnp.where(record.solved, a, b), moved, stayed)
+    state = state._replace(planned=step_limits.rounded_to_clock(state.time, state.planned))
     return _nodes_in_one_pass(state), sample
+
+
+def _differentiated_if(is_final: Mask | None, sizing: Tree) -> Tree:
+    """Stop the derivatives of a step's size, unless it is one of the last before a goal.
+
+    The steps follow the state, and the state follows the steps. Over many cycles the derivative of
+    that loop grows without bound, although the values stay right. The last steps must still move
+    with the goal, since the state changes too sharply there to be read between fixed ones.
+    """
+    stopped = lax.stop_gradient(sizing)
+    if is_final is None:
+        return stopped
+    return jax.tree.map(partial(jnp.where, is_final), sizing, stopped)
 
 
 def _nodes_in_one_pass(state: State) -> State:
@@ -237,7 +258,7 @@ def turn(
     solved, failed = active & ~search.unsolved, has_failed(system, search)
     # What is not accepted must still be finite, for the sake of the derivatives.
     solution = jnp.where(solved, search.enthalpy, state.enthalpy)
-    record = Record(progress.state, solution, solved, failed)
+    record = Record(progress.state, solution, solved, failed, is_final(task, progress))
     state, sample = advance(task, record, search.local)
 
     steps = progress.steps + (solved | failed)
@@ -266,6 +287,10 @@ def begin(task: Task) -> Progress:
     status = lax.stop_gradient(task.status).astype(jnp.int32)
     zero, guess = jnp.zeros_like(status), lax.stop_gradient(task.state.enthalpy)
     return varying((Progress(task.state, guess, zero, status, zero, zero, jnp.int32(0)), task))[0]
+
+
+def is_final(task: Task, progress: Progress) -> Mask | None:
+    return None if task.final_from is None else progress.steps >= task.final_from
 
 
 def is_running(progress: Progress) -> Array:

@@ -15,7 +15,7 @@ from diffpcm.problem.guard import Tree
 from diffpcm.solver.curves.curve import Local
 from diffpcm.solver.linear import stencil, tridiagonal
 from diffpcm.solver.linear.stencil import Stencil
-from diffpcm.solver.nodes import Cells, Mask, PerProblem, count_of, safe_ratio
+from diffpcm.solver.nodes import Cells, Mask, PerProblem, added, count_of, safe_ratio
 from diffpcm.solver.stepping.residual import Balance, linearise
 from diffpcm.solver.system.system import System
 
@@ -101,7 +101,9 @@ def newton(
         reached = balance.local(moved)
         gain = _gain_if_as_expected(balance, moved, reached, expected, tolerance)
         reached, gain = in_one_pass((reached, gain))
-        solved = _is_balanced(balance, total(gain), moved, reached, count > 3 * USUAL_ITERATIONS)
+        is_late = count > 3 * USUAL_ITERATIONS
+        solved = _is_balanced(balance, total(gain), moved, reached, is_late)
+        solved &= _has_its_digits(balance, residual, jacobian, _leeway(tolerance, enthalpy))
         solved = system.in_every_slice(solved & is_exact)
         return Search(moved, reached, count + goes_on, unsolved & ~(goes_on & solved))
 
@@ -141,7 +143,7 @@ def _gain_if_as_expected(
     That is cheaper to find than the residual and, in a stiff step, more telling.
     """
     system = balance.system
-    loose = tolerance + 16 * jnp.finfo(enthalpy.dtype).eps * jnp.abs(enthalpy)
+    loose = _leeway(tolerance, enthalpy)
     holds = jnp.abs(enthalpy - expected.enthalpy) <= loose
     allowed = loose * (system.steepest.potential * balance.memory.factor)
     holds &= jnp.abs(local.potential - expected.potential) <= allowed
@@ -151,6 +153,26 @@ def _gain_if_as_expected(
         )
         holds &= is_near | (system.has_solids == 0)
     return jnp.where(holds, balance.gain(enthalpy, local.temperature), jnp.inf)
+
+
+def _leeway(tolerance: PerProblem, enthalpy: Cells) -> Cells:
+    return tolerance + 16 * jnp.finfo(enthalpy.dtype).eps * jnp.abs(enthalpy)
+
+
+def _has_its_digits(
+    balance: Balance, residual: Cells, jacobian: Stencil, leeway: Cells
+) -> Mask | bool:
+    """Tell whether a correction is free of the rounding of the residual that it came from.
+
+    In a metal, a poor iterate has flows whose rounding in float32 can exceed all the heat that
+    passes its insulation. One more iteration removes that, as in iterative refinement.
+    """
+    if residual.dtype != jnp.float32:
+        return True
+    system = balance.system
+    harmless = balance.rate * system.total_mass * 8 * system.material.margin
+    unavoidable = leeway * added([jacobian.column_sum, *jacobian.outward, *jacobian.inward])
+    return total(jnp.abs(residual) - jnp.abs(unavoidable)) * jnp.finfo(jnp.float32).eps <= harmless
 
 
 def _is_balanced(

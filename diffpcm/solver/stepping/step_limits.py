@@ -1,19 +1,30 @@
 """What shortens a step, whatever its controller asks: series, boiling curves and nucleation."""
 
+from functools import partial
+
+import jax
 import jax.numpy as jnp
 
 from diffpcm.backend.batching import per_problem
+from diffpcm.backend.passes import greatest, total
 from diffpcm.problem.extremes import max_of
 from diffpcm.solver.nodes import PerProblem
 from diffpcm.solver.stepping.bdf2 import State
+from diffpcm.solver.system.grid import OnFace
 from diffpcm.solver.system.series import IntegratedSeries
 from diffpcm.solver.system.system import Seed, Snapshot, System
-from diffpcm.solver.system.terms import series_in
+from diffpcm.solver.system.terms import Face, reads_clock, series_in
 
 # A time series may vary by this share of its scale, divided by `steps`, within one step.
 SERIES_SHARE = 4.0
 # That is judged over this many steps ahead, so that steps shorten gradually before a sudden change.
 LOOK_AHEAD = 3
+# No series makes a step shorter than this many roundings of the clock, which must pass any jump.
+SHORTEST_STEP = 16
+# A law that reads the time is sampled this often in each of them. Steps close in on a jump in it to
+# this share of the time so far.
+CLOCK_SAMPLES = 4
+JUMP_SHARE = 4e-6
 
 
 def limit_by_series(
@@ -22,8 +33,7 @@ def limit_by_series(
     longest_step = per_problem(IntegratedSeries.longest_step, time)
     for series in series_in((system.faces, system.stream)):
         longest = longest_step(series, time, LOOK_AHEAD * SERIES_SHARE / steps) / LOOK_AHEAD
-        # The floor lets the clock pass a jump that is narrower than its own rounding.
-        floor = 16 * jnp.finfo(time.dtype).eps * time
+        floor = SHORTEST_STEP * jnp.finfo(time.dtype).eps * time
         step = jnp.minimum(step, jnp.maximum(longest, floor))
     return step
 
@@ -47,6 +57,47 @@ def limit_by_tables(
         rate = max_of(rate.reshape(-1, *step.shape))
         step = 1 / (1 / step + rate * steps / (2 * SERIES_SHARE))
     return step
+
+
+def limit_by_clock(
+    system: System, time: PerProblem, now: Snapshot, step: PerProblem, steps: PerProblem
+) -> PerProblem:
+    """Keep the change of a law that reads the time small, by sampling it over the next steps."""
+    for face in filter(reads_clock, system.faces):
+        surface, spacing = system.grid.on_side(face.side, now.temperature), step / CLOCK_SAMPLES
+        sampled = partial(_loss_after, face, surface, time)
+        ahead = jnp.arange(LOOK_AHEAD * CLOCK_SAMPLES + 1, dtype=step.dtype)
+        losses, slopes = jax.vmap(sampled)(ahead.reshape(-1, *[1] * step.ndim) * spacing)
+        # A loss is negligible if it would not have changed the body in all the time so far.
+        capacity = system.total_mass / system.steepest.temperature
+        least = (jnp.abs(slopes[0]) + capacity / (time + step)) * system.temperature_scale
+        scale = greatest(jnp.abs(losses)) + least
+        changes = jnp.abs(jnp.diff(losses, axis=0)) / scale + 1e-20
+        before = jnp.cumsum(changes, axis=0) - changes
+        allowed = jnp.clip((LOOK_AHEAD * SERIES_SHARE / steps - before) / changes, 0, 1)
+        longest = total(allowed) * spacing / LOOK_AHEAD
+        longest = -max_of(-longest.reshape(-1, *step.shape))
+        step = jnp.minimum(step, jnp.maximum(longest, JUMP_SHARE * time))
+    return step
+
+
+def _loss_after(
+    face: Face, surface: OnFace, time: PerProblem, ahead: PerProblem
+) -> tuple[PerProblem, PerProblem]:
+    loss, slope = face.during(time, ahead, 0 * ahead).loss_and_slope(surface)
+    return face.summed(loss), face.summed(slope)
+
+
+def rounded_to_clock(time: PerProblem, step: PerProblem) -> PerProblem:
+    """Round a step to what it adds to the clock, so that a series is averaged over that very step.
+
+    It is rounded up, or a step of a few roundings could never grow. One that is too short to move
+    the clock stays as it is, and ends the march.
+    """
+    end = time + step
+    added = end - time
+    longer = end * (1 + jnp.finfo(end.dtype).eps) - time
+    return jnp.where(added > 0, jnp.where(added < step, longer, added), step)
 
 
 def limit_first_step(system: System, step: PerProblem, steps: PerProblem) -> PerProblem:

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
+from jax import lax
 
 from diffpcm.backend.passes import in_one_pass
 from diffpcm.solver.curves.front_zone import FrontZone
@@ -18,6 +19,8 @@ AHEAD = 0.3
 # In a body, no zone is narrower than this share of the range of temperatures. Where all rests on
 # the melting point, the error of a linear solve would otherwise throw nodes on and off the plateau.
 LEAST = 1e-5
+# A zone within this many of the material's rounding margins has no derivative.
+ROUNDING = 8
 
 
 class _Drops(NamedTuple):
@@ -136,7 +139,10 @@ def updated_zone(
             drop *= drop**2 / (drop**2 + (edges.potential[1] - edges.potential[0]) ** 2 + 1e-12)
         if memory.supercooled is not None:
             drop *= 1 - memory.supercooled
-        return drop / slope
+        # Where nodes rest on the melting point, rounding picks the branches above. The derivative
+        # of such a mixture of branches can grow from step to step.
+        found = drop / slope
+        return jnp.where(found > ROUNDING * system.material.margin, found, lax.stop_gradient(found))
 
     solid = width(drops.solid, edges.potential_slope[0])
     liquid = width(drops.liquid, edges.potential_slope[1])

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Float
 
 from diffpcm.solver.linear import banded
@@ -49,16 +50,24 @@ class Stream(eqx.Module):
     def mean(self, values: Float[Array, "..."]) -> Array:
         return jnp.sum(self.weights * values, axis=-self.weights.ndim)
 
+    def flow_during(self, time: PerProblem, step: PerProblem, last_step: PerProblem) -> PerProblem:
+        """The flow in one step, exactly zero where rounding alone would give it a direction."""
+        flow = jnp.asarray(during(self.flow, time, step, last_step))
+        rounding = 16 * jnp.finfo(flow.dtype).eps * self.h_by_flow.temperatures[-1]
+        return flow - lax.stop_gradient(jnp.where(jnp.abs(flow) <= rounding, flow, 0))
+
     def outlet(self, fluid: PerSlice, time: PerProblem) -> PerProblem:
-        flow = jnp.asarray(during(self.flow, time, 0 * time, 0 * time))
+        flow = self.flow_during(time, 0 * time, 0 * time)
         return jnp.sum(jnp.where(flow >= 0, self.exits[0], self.exits[1]) * fluid, axis=0)
 
     def step(
         self, faces: tuple[Face, ...], time: PerProblem, step: PerProblem, last_step: PerProblem
     ) -> "Passing":
         """`faces` are those of the same step."""
-        flow, ambient = map(jnp.asarray, during((self.flow, self.ambient), time, step, last_step))
-        face, ways = faces[self.face], (jnp.maximum(flow, 0), jnp.maximum(-flow, 0))
+        flow = self.flow_during(time, step, last_step)
+        face, ambient = faces[self.face], jnp.asarray(during(self.ambient, time, step, last_step))
+        # At zero flow the two directions have different slopes. It takes that of a positive flow.
+        ways = jnp.where(flow >= 0, flow, 0), jnp.where(flow >= 0, 0, -flow)
         assert isinstance(face.law, Film)
         bands = self.conducting + jnp.abs(flow) * self.mixing
         bands += ways[0] * self.carrying[0] + ways[1] * self.carrying[1]

@@ -19,10 +19,12 @@ from diffpcm.solver.nodes import Cells, Mask, PerProblem, added, shifted
 from diffpcm.solver.system.grid import Grid
 from diffpcm.solver.system.melt import Melt
 from diffpcm.solver.system.stream import Passing, PerSlice, Stream
-from diffpcm.solver.system.terms import Face
+from diffpcm.solver.system.terms import Face, reads_clock, series_in
 
 # A solid node's "enthalpy" is its temperature times this, which keeps one scale over the grid.
 WALL_HEAT = 1000.0
+# A surface that reads the time may wake a body that has come to rest, within this many seconds.
+LONGEST_WAIT = 1e9
 
 
 class Slopes(NamedTuple):
@@ -137,6 +139,17 @@ class System(eqx.Module):
             return [self]
         alone = dataclasses.replace(self, several=(), melting_share=None)
         return [dataclasses.replace(alone, **own._asdict()) for own in self.several]
+
+    @property
+    def varies_in_time(self) -> bool:
+        """Whether the surroundings follow a schedule, and so may go through cycles."""
+        return bool(series_in((self.faces, self.stream))) or reads_clock(self.faces)
+
+    @property
+    def schedule_ends(self) -> list[Array | float]:
+        """The times after which each part of the surroundings is known to stay as it is."""
+        ends: list[Array | float] = [own.times[-1] for own in series_in((self.faces, self.stream))]
+        return ends + [LONGEST_WAIT] * reads_clock(self.faces)
 
     @property
     def has_fronts(self) -> bool:
