@@ -43,5 +43,7 @@ def linear_map(
     def solve_transposed(_: object, right: Pair) -> Pair:
         return jax.tree.map(jnp.add, right[0], transpose(fixed, right[1])), right[1]
 
-    right = vector, jax.tree.map(jnp.zeros_like, like)
+    # JAX transposes a solve only if all of its right side depends on the vector, so zeros must too.
+    zero = sum(leaf.ravel()[:0].sum() for leaf in jax.tree.leaves(vector))
+    right = jax.tree.map(lambda leaf: leaf + zero, (vector, jax.tree.map(jnp.zeros_like, like)))
     return lax.custom_linear_solve(multiply, right, solve, solve_transposed)[1]

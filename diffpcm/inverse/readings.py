@@ -69,10 +69,8 @@ def _column(
 
 
 def tabulate(experiment: Experiment, median: bool) -> Readings:
-    named, window = (
-        named_probes(experiment),
-        tuple(float_array(experiment.window or (-np.inf, np.inf))),
-    )
+    named = named_probes(experiment)
+    window = tuple(float_array(experiment.window or (-np.inf, np.inf)))
     columns = [_column(name, probe, experiment.times, window) for name, probe in named.items()]
     times = np.unique(np.concatenate([own for own, _ in columns]))
     if len(times) < LEAST_ROWS:

@@ -29,8 +29,9 @@ MEMORY = 0.95
 class Marks(NamedTuple):
     """`progress` follows the liquid fraction, stretched where a front starts or closes.
 
-    The next two follow the logarithm of each phase's share, while it is small. `log_left` is that
-    of the share of a whole store that has yet to change.
+    The next two follow the logarithm of each phase's share, while it is small. `travelled` is
+    the furthest that the mean temperature has been from its start. `log_left` is the logarithm of
+    the share of a whole store that has yet to change.
     """
 
     mean_temperature: Array
@@ -38,6 +39,7 @@ class Marks(NamedTuple):
     progress: Array
     log_liquid: Array
     log_solid: Array
+    travelled: Array
     log_left: Array | None = None
 
 
@@ -70,6 +72,7 @@ class HistoryController(Controller):
     ) -> tuple[PerProblem, HistoryState]:
         last, step = state.control, state.planned
         marks = self.measure(system, now)
+        marks = marks._replace(travelled=jnp.maximum(marks.travelled, last.marks.travelled))
         steady, rippling = self.loads(system, state, now, gap, marks)
         # Some loads ripple as a front changes cell. Steps that followed the ripples would feed back
         # on them and make the derivatives chaotic, so only a lasting or a large change counts.
@@ -89,8 +92,7 @@ class HistoryController(Controller):
         """The shares of `steps` that the last step used: by what changes smoothly, and the rest."""
         last, step = state.control, state.planned
         # An imposed flux can carry the body beyond the range that was foreseen.
-        travelled = jnp.abs(marks.mean_temperature - self.first_temperature)
-        scale = jnp.maximum(system.temperature_scale, travelled / 2)
+        scale = jnp.maximum(system.temperature_scale, marks.travelled / 2)
         heat = self.heat * scale / system.temperature_scale
         falls = [old - new for new, old in zip(marks[:5], last.marks[:5], strict=True)]
         mean, centre, progress = map(jnp.abs, falls[:3])
@@ -113,4 +115,5 @@ class HistoryController(Controller):
             centre = self.sign * system.body_max(self.sign * now.temperature)
         else:
             centre = total(self.centre * now.temperature)
-        return Marks(system.body_mean(now.temperature), centre, progress, *logs)
+        mean = system.body_mean(now.temperature)
+        return Marks(mean, centre, progress, *logs, jnp.abs(mean - self.first_temperature))

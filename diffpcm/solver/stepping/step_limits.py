@@ -96,7 +96,7 @@ def rounded_to_clock(time: PerProblem, step: PerProblem) -> PerProblem:
     """
     end = time + step
     added = end - time
-    longer = end * (1 + jnp.finfo(end.dtype).eps) - time
+    longer = (end + jnp.finfo(end.dtype).eps * end) - time
     return jnp.where(added > 0, jnp.where(added < step, longer, added), step)
 
 

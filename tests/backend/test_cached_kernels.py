@@ -1,0 +1,142 @@
+"""A kernel is never taken for another, and a stored one that fails is replaced."""
+
+import dataclasses
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from reference import SPHERE
+
+import diffpcm as pcm
+from diffpcm.backend import programs, store
+from diffpcm.backend.eager import kernels
+from diffpcm.backend.fusion import compiled_apart
+from diffpcm.backend.programs import Program
+
+HERE = Path(__file__).parent
+ROWS = np.arange(3.0)
+
+
+@pytest.fixture
+def folder(tmp_path, monkeypatch):
+    """A store, and a compiler that JAX's own cache does not answer."""
+    monkeypatch.setattr(store.settings, "folder", tmp_path)
+    least = jax.config.values["jax_persistent_cache_min_compile_time_secs"]
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 1e9)
+    restart()
+    yield tmp_path
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", least)
+
+
+def restart():
+    programs.forget()
+    kernels._by_key.clear()
+    kernels._by_trace.clear()
+
+
+def as_kernel(function):
+    """With a function as its closure, a program stores only its kernels."""
+    return Program(compiled_apart(function), closure=function)
+
+
+def python(*arguments, **variables):
+    paths = os.pathsep.join(map(str, HERE.parents[:2]))
+    variables = os.environ | {"PYTHONPATH": paths} | {key: str(variables[key]) for key in variables}
+    run = subprocess.run([sys.executable, *arguments], env=variables, capture_output=True, text=True)
+    assert run.returncode == 0, run.stderr[-3000:]
+    return run.stdout
+
+
+@pytest.mark.lowest
+def test_large_constants_tell_kernels_apart(folder):
+    for level in (1.0, 2.0):
+        table = np.full(2000, level)
+        program = as_kernel(lambda x, table=table: jnp.interp(x, np.arange(2000.0), table))
+        np.testing.assert_array_equal(program(ROWS), level)
+
+
+@pytest.mark.slow
+def test_an_edited_table_in_a_surface_gets_its_own_answer():
+    def time(surface):
+        problem = dataclasses.replace(SPHERE, surface=surface)
+        return float(pcm.phase_change_time(problem, pcm.Enthalpy(24, 64)))
+
+    for level in (150.0, 50.0):
+
+        class Tabled(pcm.Convection):
+            table = np.full(200, level).tolist()
+
+            def loss(self, temperature, setting):
+                kelvin = temperature + setting.origin
+                h = jnp.interp(kelvin, np.linspace(200, 320, 200), np.array(self.table))
+                return h * super().loss(temperature, setting)
+
+        assert time(Tabled(1.0, 253.15)) == pytest.approx(time(pcm.Convection(level, 253.15)), 2e-3)
+
+
+@pytest.mark.lowest
+def test_a_kernel_with_a_callback_is_neither_shared_nor_stored(folder, capfd):
+    held = []
+    for function in (np.sin, np.cos):
+
+        def call(x, function=function):
+            jax.debug.print("called with {}", x.sum())
+            return jax.pure_callback(function, x, x)
+
+        held.append(as_kernel(call))
+        np.testing.assert_allclose(held[-1](ROWS), function(ROWS))
+    jax.effects_barrier()
+    assert capfd.readouterr().out == "called with 3.0\n" * 2
+    assert not list(folder.iterdir())
+
+
+def test_the_platforms_version_is_part_of_every_key():
+    assert repr(jax.devices()[0].client.platform_version) in store.setting()
+
+
+@pytest.mark.lowest
+@pytest.mark.parametrize("damage", ["cut short", "another kernel", "not a plan"])
+def test_a_bad_entry_is_replaced(damage, folder, compiled):
+    """Each damaged entry has a right checksum, so only loading or running it can tell."""
+    Program(compiled_apart(jnp.cos), closure=0.0)(ROWS[:2])
+    other = max((store.read(path.stem) for path in folder.iterdir()), key=len)
+    for path in folder.iterdir():
+        path.unlink()
+    program = Program(compiled_apart(jnp.sin))
+    program(ROWS)
+    plan, kernel = sorted((path.stem for path in folder.iterdir()), key=lambda own: len(store.read(own)))
+    key, data = {
+        "cut short": (kernel, store.read(kernel)[:100]),
+        "another kernel": (kernel, other),
+        "not a plan": (plan, b"[1, 2]"),
+    }[damage]
+    store.write(key, data)
+    for _ in range(2):
+        restart()
+        compiled.clear()
+        np.testing.assert_allclose(program(ROWS), np.sin(ROWS))
+    assert store.read(key) not in (None, data) and not compiled
+
+
+@pytest.mark.slow
+def test_jaxs_own_cache_does_not_poison_the_store(tmp_path):
+    code = """
+import sys, diffpcm as pcm
+from reference import SPHERE
+if sys.argv[1] == "store":
+    pcm.use_cache()
+print(pcm.phase_change_time(SPHERE))
+"""
+    folders = {"DIFFPCM_CACHE": tmp_path / "own", "JAX_COMPILATION_CACHE_DIR": tmp_path / "jax"}
+    times = [float(python("-c", code, how, **folders)) for how in ("bare", "store", "store")]
+    assert times == pytest.approx([1504.7] * 3, rel=0.002)
+
+
+@pytest.mark.slow
+def test_a_newer_jax_costs_only_speed(tmp_path):
+    python(HERE / "public_paths.py", DIFFPCM_CACHE=tmp_path)

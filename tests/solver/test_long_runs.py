@@ -1,0 +1,100 @@
+"""Slopes stay right over many cycles, and nothing that a series does later shows earlier."""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from reference import SPHERE, central_difference
+from reference_cycles import CYCLES, cycling, mean_fraction
+
+import diffpcm as pcm
+
+pytestmark = [pytest.mark.slow, pytest.mark.heavy]
+SLOPES = ("by_melting_point", "by_ln_h")
+
+
+@pytest.mark.parametrize("mode", [jax.jacfwd, jax.jacrev])
+def test_the_slopes_of_the_reference_cycles(mode):
+    slopes = jax.jit(mode(mean_fraction))
+    for case in CYCLES:
+        true = np.array([case[name] for name in SLOPES])
+        found = slopes(np.zeros(2), *cycling(case, always_covered=True))
+        assert np.all(np.abs(found - true) <= 0.03 * (np.abs(true) + 0.03)), (found, true)
+
+
+def test_the_slope_of_a_wallboard_in_sixty_days_of_weather():
+    """Differences on this grid and on far finer ones give −0.045 per K."""
+    hours = np.arange(24 * 60 + 1.0)
+    days = np.interp(hours, np.arange(0, 1500, 72), np.random.default_rng(0).normal(0, 2, 21))
+    air = pcm.TimeSeries(3600 * hours, 297.15 - 6 * np.cos(2 * np.pi * (hours - 3) / 24) + days)
+    sun = pcm.TimeSeries(3600 * hours, 260 * np.maximum(0, -np.cos(2 * np.pi * hours / 24)))
+    board = pcm.Phase(0.2, 1200, 800)
+
+    def fraction(point):
+        melting = pcm.MeltingRange(point - 0.05, point + 0.05)
+        wall = pcm.Problem(
+            pcm.Material(
+                melting=melting, latent_heat=70e3, solid=board, liquid=board, convection_factor=1
+            ),
+            pcm.Shape.slab(0.015),
+            pcm.Convection(20.0, air, flux=sun),
+            297.15,
+            inner_surface=pcm.Convection(8.0, 297.15),
+            walls=[pcm.Wall(0.08, 0.04, 1000, 50), pcm.Wall(0.02, 0.14, 1600, 500)],
+        )
+        return pcm.simulate(wall, 3600 * hours, 0.0, pcm.Enthalpy(16, 128)).liquid_fraction.mean()
+
+    assert jax.jit(jax.jacfwd(fraction))(298.15) == pytest.approx(-0.045, rel=0.05)
+
+
+def test_the_slopes_of_a_time_after_forty_cycles_and_of_a_switch():
+    times = np.arange(0, 4000, 5.0)
+    air = pcm.TimeSeries(times, 253.15 + 10 * np.sin(2 * np.pi * times / 40))
+
+    def log_time(logs, model=None):
+        h, instant = jnp.exp(logs) * np.array([150.0, 300.0])
+        surface = pcm.Switch(pcm.Convection(40.0, air), pcm.Convection(h, air), instant)
+        return jnp.log(pcm.phase_change_time(dataclasses.replace(SPHERE, surface=surface), model))
+
+    fine = jax.jit(lambda logs: log_time(logs, pcm.Enthalpy(96, 512)))
+    true = [central_difference(lambda x, own=own: fine(x * own), 0.0, 3e-4) for own in np.eye(2)]
+    np.testing.assert_allclose(jax.jit(jax.grad(log_time))(np.zeros(2)), true, rtol=0.02)
+
+
+REST = 4 * 3600
+KNOTS = [0, 600, 601, REST - 1, REST, REST + 10_800, REST + 10_801]
+SCHEDULE = np.array([0.167, 0.167, 0, 0, -0.01, -0.01, 0])
+
+
+@jax.jit
+def stored_energy(flows):
+    """A store is drawn for ten minutes, rests, and is then charged slowly from its other end."""
+    salt = pcm.Material(
+        melting=pcm.MeltingRange(330.15, 332.15),
+        latent_heat=210e3,
+        solid=pcm.Phase(5, 2013, 1350),
+        liquid=pcm.Phase(5, 2850, 1350),
+        convection_factor=1,
+    )
+    flow, inlet = pcm.TimeSeries(KNOTS, flows), pcm.TimeSeries(KNOTS, [283.15] * 3 + [339.15] * 4)
+    coil = pcm.Channel(21.0, count=4, fluid="water", mass_flow=flow, inlet=inlet)
+    store = pcm.Problem(
+        salt, pcm.Shape.annulus(0.004, 0.018), pcm.Insulated(), 338.15, inner_surface=coil
+    )
+    times = [1800, REST - 30, REST + 14_000]
+    return pcm.simulate(store, times, 0.0, pcm.Enthalpy(32, 192)).store.stored_energy
+
+
+def test_a_store_gains_nothing_before_its_pump_starts():
+    drawn, rested, charged = stored_energy(SCHEDULE)
+    assert abs(rested - drawn) < 1e-4 * (charged - drawn)
+
+
+def test_the_slope_by_a_flow_that_is_zero():
+    """It is the slope for a flow that becomes positive."""
+    trickle = np.array([0.0, 0, 1, 1, 0, 0, 0])
+    none, once, twice = (stored_energy(SCHEDULE + own * 1e-4 * trickle)[1] for own in range(3))
+    found = jax.jvp(stored_energy, (SCHEDULE,), (trickle,))[1][1]
+    assert found == pytest.approx((4 * once - 3 * none - twice) / 2e-4, rel=0.02)

@@ -1,0 +1,107 @@
+"""Every entry point traces, with every feature and library material, under every transformation.
+
+`jax.eval_shape` compiles nothing, and still meets any NumPy call on a tracer.
+"""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from features import BALL, FEATURES, Feature
+from reference import STEEL, casting, salt_slab
+
+import diffpcm as pcm
+from diffpcm import analytic
+from diffpcm.problem.library import LIBRARY
+
+TIMES = np.array([100.0, 1000.0])
+PRECISIONS = [np.float32, np.float64]
+
+
+def sum_of_numbers(result):
+    leaves = map(jnp.asarray, jax.tree.leaves(result))
+    return sum(leaf.sum() for leaf in leaves if jnp.issubdtype(leaf.dtype, jnp.floating))
+
+
+def time(problem, row):
+    return pcm.phase_change_time(problem, until=row.until)
+
+
+def solve(problem, row):
+    return pcm.solve(problem, until=row.until, estimate_error=True)
+
+
+def simulate(problem, row):
+    return pcm.simulate(problem, TIMES, row.position, estimate_error=True)
+
+
+def front_history(problem, row):
+    return pcm.front_history(problem, np.array([0.002, 0.005]))
+
+
+def stacked(tree):
+    return jax.tree.map(lambda leaf: np.stack([leaf] * 2), tree)
+
+
+TRANSFORMATIONS = {
+    "jit": lambda function, at: jax.eval_shape(jax.jit(function), at),
+    "vmap": lambda function, at: jax.eval_shape(jax.vmap(function), stacked(at)),
+    "grad": lambda function, at: jax.eval_shape(jax.grad(function), at),
+    "jvp": lambda function, at: jax.eval_shape(lambda own: jax.jvp(function, (own,), (own,)), at),
+}
+
+
+def assert_traces(entry, row, precision, names=TRANSFORMATIONS):
+    """Each transformation sees one number of a concrete problem, and `jit` the whole problem too."""
+    with jax.enable_x64(precision == np.float64):
+        problem = jax.tree.map(lambda leaf: np.asarray(leaf, precision), row.problem)
+
+        def of_number(number):
+            return sum_of_numbers(entry(pcm.with_parameters(problem, {row.path: number}), row))
+
+        found = [jax.eval_shape(lambda own: sum_of_numbers(entry(own, row)), problem)]
+        number = np.asarray(pcm.get_parameter(problem, row.path))
+        found += [TRANSFORMATIONS[name](of_number, number) for name in names]
+    assert {leaf.dtype for leaf in jax.tree.leaves(found)} == {np.dtype(precision)}
+
+
+@pytest.mark.parametrize("precision", PRECISIONS)
+@pytest.mark.parametrize("entry", [time, solve, simulate])
+@pytest.mark.parametrize("name", FEATURES)
+def test_a_feature(name, entry, precision):
+    assert_traces(entry, FEATURES[name], precision)
+
+
+@pytest.mark.parametrize("precision", PRECISIONS)
+@pytest.mark.parametrize("entry", [time, solve, simulate, front_history])
+def test_the_librarys_materials(entry, precision):
+    for name in LIBRARY:
+        material = pcm.material(name)
+        until = pcm.CentreTemperature(260.0) if material.liquid is None else None
+        if until is None or entry is not front_history:
+            row = Feature(dataclasses.replace(BALL, material=material), "surface.h", until)
+            assert_traces(entry, row, precision)
+
+
+PLANE = casting(2000.0)
+HELD = dataclasses.replace(PLANE, surface=pcm.FixedTemperature(298.15))
+CLOSED_FORMS = [
+    *((own(), BALL) for own in (analytic.Lumped, analytic.Plank, analytic.Pham, analytic.Patino)),
+    (analytic.Refined(), BALL),
+    (analytic.Neumann(), HELD),
+    (analytic.Biot(), HELD),
+    (analytic.GarciaClyne(STEEL), PLANE),
+    (analytic.SantosJunior(), PLANE),
+]
+
+
+@pytest.mark.parametrize("precision", PRECISIONS)
+def test_the_closed_forms(precision):
+    for model, problem in CLOSED_FORMS:
+        assert_traces(
+            lambda own, _, model=model: pcm.solve(own, model), Feature(problem), precision
+        )
+    slab = Feature(salt_slab("eutectic", 0.5, 520.0, 480.0), "thickness")
+    assert_traces(lambda own, _: analytic.RodriguezAleman().history(own, TIMES), slab, precision)
