@@ -47,7 +47,9 @@ def as_kernel(function):
 def python(*arguments, **variables):
     paths = os.pathsep.join(map(str, HERE.parents[:2]))
     variables = os.environ | {"PYTHONPATH": paths} | {key: str(variables[key]) for key in variables}
-    run = subprocess.run([sys.executable, *arguments], env=variables, capture_output=True, text=True)
+    run = subprocess.run(
+        [sys.executable, *arguments], env=variables, capture_output=True, text=True
+    )
     assert run.returncode == 0, run.stderr[-3000:]
     return run.stdout
 
@@ -109,7 +111,9 @@ def test_a_bad_entry_is_replaced(damage, folder, compiled):
         path.unlink()
     program = Program(compiled_apart(jnp.sin))
     program(ROWS)
-    plan, kernel = sorted((path.stem for path in folder.iterdir()), key=lambda own: len(store.read(own)))
+    plan, kernel = sorted(
+        (path.stem for path in folder.iterdir()), key=lambda own: len(store.read(own))
+    )
     key, data = {
         "cut short": (kernel, store.read(kernel)[:100]),
         "another kernel": (kernel, other),

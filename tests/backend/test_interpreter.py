@@ -45,7 +45,11 @@ def along_axes(*functions):
 def indexed(block, indices):
     found = []
     for mode in ("clip", "fill"):
-        for at in (block.at[indices], block.at[:, indices], block.at[indices[:, 0], 1:, indices[:, 1]]):
+        for at in (
+            block.at[indices],
+            block.at[:, indices],
+            block.at[indices[:, 0], 1:, indices[:, 1]],
+        ):
             found += [at.get(mode=mode), at.add(at.get(mode="clip"), mode=mode)]
     windows = jax.vmap(lambda rows, start: lax.dynamic_slice(rows, (start, start), (2, 3)))
     return [*found, windows(block, indices[:3, 1])]
@@ -70,7 +74,10 @@ KNOWN = {
     "unsigned": (each(BINARY), *UNSIGNED),
     "flags": (each([lax.bitwise_and, lax.bitwise_or, lambda a, b: ~a]), *FLAGS),
     "powers": (each([partial(lax.integer_pow, y=power) for power in (-3, 0, 2, 5)]), REALS),
-    "rounding": (each([partial(lax.round, rounding_method=own) for own in lax.RoundingMethod]), REALS),
+    "rounding": (
+        each([partial(lax.round, rounding_method=own) for own in lax.RoundingMethod]),
+        REALS,
+    ),
     "conversion": (
         each([partial(lax.convert_element_type, new_dtype=own) for own in ("i4", "u4", "f4", "?")]),
         REALS,
@@ -84,7 +91,10 @@ KNOWN = {
         *PAIRS,
     ),
     "reductions": (along_axes(jnp.sum, jnp.prod, jnp.max, jnp.min, jnp.argmax, jnp.argmin), BLOCK),
-    "reductions of NaN": (along_axes(jnp.max, jnp.argmax, jnp.argmin), REALS[-18:].reshape(2, 3, 3)),
+    "reductions of NaN": (
+        along_axes(jnp.max, jnp.argmax, jnp.argmin),
+        REALS[-18:].reshape(2, 3, 3),
+    ),
     "reductions of flags": (along_axes(jnp.all, jnp.any), BLOCK > 0),
     "running": (along_axes(lax.cumsum, lax.cummax, partial(lax.cumsum, reverse=True)), BLOCK),
     "passes": (each([passes.total, passes.greatest]), BLOCK),
@@ -121,7 +131,9 @@ KNOWN = {
         REALS,
     ),
     "comparing searches": (
-        each([partial(jnp.searchsorted, side=own, method="compare_all") for own in ("left", "right")]),
+        each(
+            [partial(jnp.searchsorted, side=own, method="compare_all") for own in ("left", "right")]
+        ),
         np.sort(REALS),
         REALS,
     ),

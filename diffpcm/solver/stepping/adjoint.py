@@ -29,8 +29,8 @@ from diffpcm.solver.stepping.march import (
     buffer,
     entry_at,
     event_time,
-    is_final,
     is_running,
+    record_of,
     turn,
     written,
 )
@@ -106,9 +106,7 @@ def pull_back(moving: Task, fixed: Task, seed: Found, room: int) -> tuple[Outcom
         jnp.int32(0),
         jnp.asarray(False),
         written(buffer(start, turns // length + 2, start), start, jnp.int32(0)),
-        buffer(
-            Record(start.state, start.guess, flags, flags, is_final(task, start)), length, start
-        ),
+        buffer(record_of(task, start, start.guess, flags, flags), length, start),
         start,
         (by_state._replace(crossing=seed.time), by_inputs),
     )

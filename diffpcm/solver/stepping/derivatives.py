@@ -54,40 +54,55 @@ def _rule(
     primals: tuple[Task], tangents: tuple[Task], *, capacity: Capacity
 ) -> tuple[Outcome, Outcome]:
     (task,), (tangent,), room = primals, tangents, capacity.room
-    if task.system.varies_in_time and not isinstance(task.event, Elapsed):
-        task = _with_final_steps(task, capacity)
-    parts, fixed_ending = split_perturbed(task, tangent), Ending(None, None, None)  # type: ignore[arg-type]
+    fixed_ending = Ending(None, None, None)  # type: ignore[arg-type]
     if task.save is None:
         # The time is one number, so one sweep back gives all that either mode needs.
+        parts = split_perturbed(_with_final_steps(task, capacity), tangent)
         (found, ending), gradient = _pulled(parts, Found(jnp.ones_like(task.status), None), room)
         pairs = zip(jax.tree.leaves(gradient), jax.tree.leaves(tangent), strict=True)
         change = Found(jnp.asarray(sum(jnp.sum(slope * own) for slope, own in pairs)), None)
     elif capacity.forward_only:
+        parts = split_perturbed(_with_final_steps(task, capacity), tangent)
         (found, ending), change = _pushed(parts, tangent, room)
     else:
         found, ending = _solved(task, capacity=capacity)
+        task = _repeating(_with_final_steps(task, capacity, ending), found, ending)
         change = linear_map(
             apply=lambda parts, tangent: _pushed(parts, tangent, room)[1],
             transpose=lambda parts, seed: _pulled(parts, seed, room)[1],
             plain=partial(_plain_push, room=room),
-            fixed=parts,
+            fixed=split_perturbed(task, tangent),
             vector=tangent,
             like=found,
         )
     return (found, ending), (change, fixed_ending)
 
 
-def _with_final_steps(task: Task, capacity: Capacity) -> Task:
-    """March to the goal once, to learn which steps are the last."""
+def _with_final_steps(task: Task, capacity: Capacity, ending: Ending | None = None) -> Task:
+    """Say which steps are the last before the goal. Without an `ending`, that takes a march."""
+    if not task.system.varies_in_time or isinstance(task.event, Elapsed):
+        return task
     fixed = lax.stop_gradient(task)
-    taken = _solved(fixed, capacity=capacity)[1].steps
+    taken = (ending or _solved(fixed, capacity=capacity)[1]).steps
     return task._replace(final_from=taken - FINAL_SHARE * fixed.controller.steps)
+
+
+def _repeating(task: Task, found: Found, ending: Ending) -> Task:
+    """Make the march of a derivative take the very steps that gave the values.
+
+    It is another program, and rounds otherwise. Over many cycles its own steps would drift away,
+    and its samples would be taken for those of other times.
+    """
+    if not task.system.varies_in_time:
+        return task
+    assert found.samples is not None and ending.is_kept is not None
+    return task._replace(ends=lax.stop_gradient(jnp.where(ending.is_kept, found.samples.time, 0)))
 
 
 def _kernel(
     function: Callable[..., Outputs], task: Task, given: PyTree[Array], columns: PyTree[Array]
 ) -> Outputs:
-    numbers = sum(leaf.size for leaf in jax.tree.leaves(task))
+    numbers = sum(leaf.size for leaf in jax.tree.leaves(task._replace(ends=None)))
     is_small = len(task.system.mass) <= MOST_LANE_NODES and numbers <= MOST_LANE_NUMBERS
     effort = lax.stop_gradient(task.controller.effort(task.system, task.state))
     # The slices of a store fill the lanes by themselves.

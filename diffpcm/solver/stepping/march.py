@@ -88,6 +88,7 @@ class Task(NamedTuple):
 
     `status` is RUNNING unless the outcome is known before the first step. `final_from` is the
     number of the first step whose size is differentiated, where the surroundings vary in time.
+    `ends` makes the march repeat an earlier one: it has the time that each turn reached, or 0.
     """
 
     system: System
@@ -98,6 +99,7 @@ class Task(NamedTuple):
     status: PerProblem
     max_steps: PerProblem
     final_from: PerProblem | None = None
+    ends: Float[Array, " room *batch"] | None = None
 
 
 class Ending(NamedTuple):
@@ -141,6 +143,7 @@ class Record(NamedTuple):
     solved: Mask
     failed: Mask
     is_final: Mask | None
+    next_end: PerProblem | None
 
 
 def first_faces(
@@ -220,8 +223,11 @@ def advance(task: Task, record: Record, local: Local | None = None) -> tuple[Sta
         moved = step_limits.watch_nucleation(system, system.seed, state, moved, now)
     stayed = state._replace(planned=jnp.where(record.failed, RETRY * state.planned, state.planned))
     state = jax.tree.map(lambda a, b: jnp.where(record.solved, a, b), moved, stayed)
-    state = state._replace(planned=step_limits.rounded_to_clock(state.time, state.planned))
-    return _nodes_in_one_pass(state), sample
+    planned = step_limits.rounded_to_clock(state.time, state.planned)
+    if record.next_end is not None:
+        earlier = jnp.where(record.next_end > state.time, record.next_end - state.time, planned)
+        planned += lax.stop_gradient(earlier - planned)
+    return _nodes_in_one_pass(state._replace(planned=planned)), sample
 
 
 def _differentiated_if(is_final: Mask | None, sizing: Tree) -> Tree:
@@ -256,9 +262,12 @@ def turn(
     guess, past = in_one_pass((guess, balance.past))
     search = newton(balance._replace(past=past), guess, progress.iterations, active, stragglers)
     solved, failed = active & ~search.unsolved, has_failed(system, search)
+    if task.ends is not None:
+        failed |= solved & (entry_at(task.ends, progress.turns) == 0)
+        solved &= ~failed
     # What is not accepted must still be finite, for the sake of the derivatives.
     solution = jnp.where(solved, search.enthalpy, state.enthalpy)
-    record = Record(progress.state, solution, solved, failed, is_final(task, progress))
+    record = record_of(task, progress, solution, solved, failed)
     state, sample = advance(task, record, search.local)
 
     steps = progress.steps + (solved | failed)
@@ -289,8 +298,12 @@ def begin(task: Task) -> Progress:
     return varying((Progress(task.state, guess, zero, status, zero, zero, jnp.int32(0)), task))[0]
 
 
-def is_final(task: Task, progress: Progress) -> Mask | None:
-    return None if task.final_from is None else progress.steps >= task.final_from
+def record_of(
+    task: Task, progress: Progress, solution: Cells, solved: Mask, failed: Mask
+) -> Record:
+    is_final = None if task.final_from is None else progress.steps >= task.final_from
+    next_end = entry_at(task.ends, progress.turns + 1)
+    return Record(progress.state, solution, solved, failed, is_final, next_end)
 
 
 def is_running(progress: Progress) -> Array:
