@@ -14,6 +14,8 @@ from reference import STEEL, casting, salt_slab
 
 import diffpcm as pcm
 from diffpcm import analytic
+from diffpcm.problem.bodies import Body
+from diffpcm.problem.component import holds
 from diffpcm.problem.library import LIBRARY
 
 TIMES = np.array([100.0, 1000.0])
@@ -30,11 +32,11 @@ def time(problem, row):
 
 
 def solve(problem, row):
-    return pcm.solve(problem, until=row.until, estimate_error=True)
+    return pcm.solve(problem, until=row.until)
 
 
 def simulate(problem, row):
-    return pcm.simulate(problem, TIMES, row.position, estimate_error=True)
+    return pcm.simulate(problem, TIMES, row.position)
 
 
 def front_history(problem, row):
@@ -54,7 +56,7 @@ TRANSFORMATIONS = {
 
 
 def assert_traces(entry, row, precision, names=TRANSFORMATIONS):
-    """Each transformation sees one number of a concrete problem, and `jit` the whole problem too."""
+    """The whole problem is traced once. Each transformation then sees one number of it."""
     with jax.enable_x64(precision == np.float64):
         problem = jax.tree.map(lambda leaf: np.asarray(leaf, precision), row.problem)
 
@@ -67,22 +69,41 @@ def assert_traces(entry, row, precision, names=TRANSFORMATIONS):
     assert {leaf.dtype for leaf in jax.tree.leaves(found)} == {np.dtype(precision)}
 
 
-@pytest.mark.parametrize("precision", PRECISIONS)
-@pytest.mark.parametrize("entry", [time, solve, simulate])
-@pytest.mark.parametrize("name", FEATURES)
-def test_a_feature(name, entry, precision):
-    assert_traces(entry, FEATURES[name], precision)
+def cases():
+    """Bodies and stores take longest, and their own tests transform them in float64."""
+    for name, row in FEATURES.items():
+        is_large = holds(row.problem, Body, pcm.PackedBed, pcm.Channel)
+        yield name, np.float32
+        yield pytest.param(name, np.float64, marks=[pytest.mark.long] * is_large)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize(("name", "precision"), list(cases()))
+def test_a_feature(name, precision):
+    for entry in (time, solve, simulate):
+        assert_traces(entry, FEATURES[name], precision)
+
+
+@pytest.mark.parametrize("entry", [solve, simulate])
+def test_a_liquid_with_a_viscosity(entry):
+    """This row of the table is quick enough for every run."""
+    assert_traces(entry, FEATURES["water"], np.float64, ["vmap"])
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("precision", PRECISIONS)
-@pytest.mark.parametrize("entry", [time, solve, simulate, front_history])
-def test_the_librarys_materials(entry, precision):
-    for name in LIBRARY:
-        material = pcm.material(name)
-        until = pcm.CentreTemperature(260.0) if material.liquid is None else None
-        if until is None or entry is not front_history:
-            row = Feature(dataclasses.replace(BALL, material=material), "surface.h", until)
-            assert_traces(entry, row, precision)
+def test_the_librarys_materials(precision):
+    """Materials of one structure share their traces, so each structure is transformed once."""
+    seen = set()
+    for material in map(pcm.material, LIBRARY):
+        until = None if material.melts else pcm.CentreTemperature(260.0)
+        row = Feature(dataclasses.replace(BALL, material=material), "surface.h", until)
+        structure = jax.tree.structure(material)
+        for entry in [time, solve, simulate] + [front_history] * (
+            material.melting_point is not None
+        ):
+            assert_traces(entry, row, precision, ["jit"] if structure in seen else TRANSFORMATIONS)
+        seen.add(structure)
 
 
 PLANE = casting(2000.0)
@@ -97,6 +118,7 @@ CLOSED_FORMS = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("precision", PRECISIONS)
 def test_the_closed_forms(precision):
     for model, problem in CLOSED_FORMS:

@@ -21,14 +21,14 @@ def float_array(value: object, masked_as_nan: bool = False) -> np.ndarray:
     if isinstance(value, list | tuple) and not all(map(_is_plain, set(map(type, value)))):
         # One by one, or a number beside a duration would take its unit, and a mask would be lost.
         value = [float_array(item, masked_as_nan) for item in value]
-    if np.ma.is_masked(value):
-        mask = np.ma.getmaskarray(value)  # type: ignore[arg-type]
+    if isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value):
+        mask = np.ma.getmaskarray(value)
         if not masked_as_nan:
             raise InputError(
                 f"Got a masked array that hides {mask.sum()} of its {mask.size} entries. Leave "
                 "them out, with their times, or fill them in."
             )
-        return np.where(mask, np.nan, float_array(np.ma.getdata(value)))  # type: ignore[arg-type]
+        return np.where(mask, np.nan, float_array(np.ma.getdata(value)))
     try:
         array = np.array(value)
     except (TypeError, ValueError):

@@ -52,7 +52,7 @@ def test_a_metal_melts_behind_insulation_as_one_lump():
 @pytest.mark.slow
 @pytest.mark.heavy
 def test_a_series_of_millions_of_rows_does_not_drift():
-    """A month of one reading a second. Over each whole day, the source gives as much as it takes."""
+    """A month of one reading a second. In each whole day, the source takes what it gives."""
     times = np.arange(30.0 * DAY + 1)
     source = pcm.TimeSeries(times, 1000 * np.cos(2 * np.pi * times / DAY))
     solid = pcm.Material(solid=pcm.Phase(2.5, 1000, 2500))

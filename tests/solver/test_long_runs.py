@@ -15,13 +15,13 @@ pytestmark = [pytest.mark.slow, pytest.mark.heavy]
 SLOPES = ("by_melting_point", "by_ln_h")
 
 
-@pytest.mark.parametrize("mode", [jax.jacfwd, jax.jacrev])
-def test_the_slopes_of_the_reference_cycles(mode):
-    slopes = jax.jit(mode(mean_fraction))
+def test_the_slopes_of_the_reference_cycles():
+    modes = [jax.jit(mode(mean_fraction)) for mode in (jax.jacfwd, jax.jacrev)]
     for case in CYCLES:
         true = np.array([case[name] for name in SLOPES])
-        found = slopes(np.zeros(2), *cycling(case, always_covered=True))
-        assert np.all(np.abs(found - true) <= 0.03 * (np.abs(true) + 0.03)), (found, true)
+        forward, reverse = (own(np.zeros(2), *cycling(case, always_covered=True)) for own in modes)
+        assert np.all(np.abs(forward - true) <= 0.03 * (np.abs(true) + 0.03)), (forward, true)
+        np.testing.assert_allclose(reverse, forward, rtol=0, atol=1e-6)
 
 
 def test_the_slope_of_a_wallboard_in_sixty_days_of_weather():

@@ -101,7 +101,7 @@ def _key_of(lowered: jax.stages.Lowered, setting: str) -> str | None:
     digest = hashlib.sha256((text + setting).encode())
     # JAX passes large constants as hidden arguments, and leaves them out of the text.
     for constant in lowered._lowering.const_args:
-        if jax.dtypes.issubdtype(constant.dtype, jax.dtypes.extended):
+        if jax.dtypes.issubdtype(jax.typeof(constant).dtype, jax.dtypes.extended):
             return None
         digest.update(np.asarray(constant).tobytes())
     return digest.hexdigest()

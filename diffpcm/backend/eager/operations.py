@@ -30,6 +30,11 @@ def _remainder(top: np.ndarray, bottom: np.ndarray) -> np.ndarray:
     return left if top.dtype.kind == "f" else np.where(bottom == 0, top, left)
 
 
+def _sign(values: np.ndarray) -> np.ndarray:
+    """XLA keeps the sign of a zero."""
+    return np.where(values == 0, values, np.sign(values))
+
+
 def _convert(new_dtype: str) -> Operation:
     def to_integer(values: np.ndarray) -> np.ndarray:
         """XLA saturates and takes NaN for 0, where NumPy leaves both undefined."""
@@ -277,7 +282,7 @@ _WITHOUT_PARAMETERS: dict[str, Operation] = {
     "rem": _remainder,
     "rsqrt": lambda values: 1 / np.sqrt(values),
     "select_n": _select,
-    "sign": lambda values: np.where(values == 0, values, np.sign(values)),
+    "sign": _sign,
     "sin": np.sin,
     "sqrt": np.sqrt,
     "square": np.square,

@@ -57,7 +57,7 @@ class _Ready(NamedTuple):
 
 
 # None stands for a function that cannot be planned.
-_ready: collections.OrderedDict[Hashable, _Ready | None] = collections.OrderedDict()
+_ready: collections.OrderedDict[tuple[Plannable, _Call], _Ready | None] = collections.OrderedDict()
 _planning = threading.RLock()
 
 

@@ -110,10 +110,13 @@ class HistoryController(Controller):
         floor = 100 * max(1e-8, float(jnp.finfo(liquid.dtype).eps))
         shares = jnp.abs(liquid), jnp.abs(1 - liquid)
         progress = jnp.cbrt(shares[0] + floor) - jnp.cbrt(shares[1] + floor)
-        logs = (jnp.log((share + CLOSING[1] + floor) / (share + CLOSING[0])) for share in shares)
+        log_liquid, log_solid = (
+            jnp.log((share + CLOSING[1] + floor) / (share + CLOSING[0])) for share in shares
+        )
         if self.centre is None:
             centre = self.sign * system.body_max(self.sign * now.temperature)
         else:
             centre = total(self.centre * now.temperature)
         mean = system.body_mean(now.temperature)
-        return Marks(mean, centre, progress, *logs, jnp.abs(mean - self.first_temperature))
+        travelled = jnp.abs(mean - self.first_temperature)
+        return Marks(mean, centre, progress, log_liquid, log_solid, travelled)
