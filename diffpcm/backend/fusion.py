@@ -23,6 +23,20 @@ def compiled_apart(function: Callable[..., Tree]) -> Callable[..., Tree]:
     return jax.jit(kernel)
 
 
+def always_compiled(jitted: Callable[..., Tree]) -> Callable[..., Tree]:
+    """Keep a jitted march compiled under `jax.disable_jit`.
+
+    A kernel is traced in any case. That setting would only unroll its loops over the cells, which
+    takes minutes and gigabytes to compile.
+    """
+
+    def call(*arguments: PyTree[Array]) -> Tree:
+        with jax.disable_jit(False):
+            return jitted(*arguments)
+
+    return call
+
+
 def as_one_kernel(function: Callable[..., Tree]) -> Callable[..., Tree]:
     """Compile `function`, loops and all, as one piece of CPU code if it can be."""
     if not (on_cpu() and has_internals() and is_compiling()):

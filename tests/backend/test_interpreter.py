@@ -7,7 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax import lax
+from reference import SPHERE
 
+from diffpcm import phase_change_time
 from diffpcm.backend import passes
 from diffpcm.backend.eager import plans
 from diffpcm.backend.eager.operations import OPERATIONS
@@ -210,3 +212,9 @@ def test_long_sums_do_not_drift_in_float32():
 def test_it_gives_way_where_jit_is_disabled():
     with jax.disable_jit():
         assert Program(lambda own: own if own > 0 else -own)(-2.0) == 2.0
+
+
+@pytest.mark.slow
+def test_a_solve_where_jit_is_disabled():
+    with jax.disable_jit():
+        assert phase_change_time(SPHERE) == pytest.approx(1504.7, rel=0.002)

@@ -11,6 +11,7 @@ from jax import lax
 from jaxtyping import Array, PyTree
 
 from diffpcm.backend.batching import Outputs, batched
+from diffpcm.backend.fusion import always_compiled
 from diffpcm.backend.linear_map import linear_map
 from diffpcm.solver.stepping.adjoint import pull_back
 from diffpcm.solver.stepping.events import Elapsed
@@ -111,11 +112,13 @@ def _kernel(
 
 
 # Each is jitted, so that problems of one structure trace it once.
+@always_compiled
 @jax.jit(static_argnums=1)
 def _values(task: Task, room: int | None) -> Outcome:
     return _kernel(lambda task, _: (march(task, room), None), task, task, None)[0]
 
 
+@always_compiled
 @jax.jit(static_argnums=2)
 def _pulled(parts: tuple[Task, Task], seed: Found, room: int) -> tuple[Outcome, Task]:
     return _kernel(
@@ -126,6 +129,7 @@ def _pulled(parts: tuple[Task, Task], seed: Found, room: int) -> tuple[Outcome, 
     )
 
 
+@always_compiled
 @jax.jit(static_argnums=2)
 def _pushed(parts: tuple[Task, Task], tangent: Task, room: int) -> tuple[Outcome, Found]:
     def push(parts: tuple[Task, Task], tangent: Task) -> tuple[Outcome, Found]:
