@@ -1,4 +1,4 @@
-"""Are the gradients right? 340 seeded problems, against central differences on a finer grid.
+"""Are the gradients right? 330 seeded problems, against central differences on a finer grid.
 
 Each problem gives one dimensionless number: the logarithm of a time, or the mean of a history over
 its scale. Its gradient is taken under `jit`, in reverse mode and on the default grid. The five
