@@ -5,7 +5,7 @@ its scale. Its gradient is taken under `jit`, in reverse mode and on the default
 inputs are ln h, ln k, ln L, the logarithm of the size, and the melting point over the driving
 difference. A problem's error is the worst of the five, over the largest slope.
 
-Name families to run only those. With `second`, it measures second derivatives instead.
+Name families to run only those.
 """
 
 import dataclasses
@@ -270,38 +270,15 @@ def errors_of_slopes(family):
     return errors
 
 
-def errors_of_curvatures(family, count=8, step=0.05):
-    """Of the row of the Hessian that belongs to ln h, against differences of the gradient.
-
-    These too are relative to the largest slope.
-    """
-    along = np.eye(INPUTS)[0]
-
-    def row_of(function):
-        return lambda at, x: jax.jvp(lambda own: jax.grad(function)(own, x), (at,), (along,))
-
-    second, gradient = compiled(family, None, row_of), compiled(family, family.fine, jax.grad)
-    errors = []
-    for x in problems_of(family)[:count]:
-        slopes, found = second(np.zeros(INPUTS), x)
-        true = (gradient(step * along, x) - gradient(-step * along, x)) / (2 * step)
-        errors.append(np.abs(found - true).max() / np.abs(slopes).max())
-    return np.array(errors)
-
-
 def row(name, errors):
     shares = (np.mean(errors <= 0.02), np.median(errors), errors.max())
     return [name.replace("_", " "), len(errors), *(f"{share:.1%}" for share in shares)]
 
 
 def main(names):
-    measure = errors_of_slopes
-    if names[:1] == ["second"]:
-        measure = errors_of_curvatures
-        names = names[1:] or ["one_time", "goal_in_cycles", "one_history"]
     chosen = [own for own in FAMILIES if not names or own.answer.__name__ in names]
     with ThreadPoolExecutor(2) as pool:
-        found = list(pool.map(measure, chosen))
+        found = list(pool.map(errors_of_slopes, chosen))
     rows = [row(own.answer.__name__, errors) for own, errors in zip(chosen, found, strict=True)]
     rows.append(row("all", np.concatenate(found)))
     print(table(["problems", "count", "within 2 %", "median error", "worst error"], rows))

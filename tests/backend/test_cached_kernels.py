@@ -13,7 +13,7 @@ import pytest
 from reference import SPHERE
 
 import diffpcm as pcm
-from diffpcm.backend import programs, store
+from diffpcm.backend import optional, programs, store
 from diffpcm.backend.eager import kernels
 from diffpcm.backend.fusion import compiled_apart
 from diffpcm.backend.programs import Program
@@ -144,3 +144,10 @@ print(pcm.phase_change_time(SPHERE))
 @pytest.mark.slow
 def test_a_newer_jax_costs_only_speed(tmp_path):
     python(HERE / "public_paths.py", DIFFPCM_CACHE=tmp_path)
+
+
+def test_an_untested_jax_is_named_once(monkeypatch):
+    monkeypatch.setattr(jax, "__version_info__", (99, 0, 0))
+    with pytest.warns(UserWarning, match="several times slower") as caught:
+        assert not (optional.has_internals() or optional.has_internals())
+    assert len(caught) == 1

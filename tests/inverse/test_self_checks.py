@@ -56,6 +56,7 @@ def test_a_dunk_has_a_sharp_interval_and_believable_causes():
     assert not says(result, "conductivity|size|density")
 
 
+@pytest.mark.slow
 def test_a_start_is_never_said_to_vary():
     result = fitted("gusty")
     start = result.parameters["initial.temperature"]

@@ -1,7 +1,5 @@
 """Thin layers, long series and goals on default settings; and the verdict on a grid."""
 
-import warnings
-
 import jax
 import numpy as np
 import pytest
@@ -9,7 +7,6 @@ from reference import SPHERE, gradient_table, six_slopes, time_at
 from scipy import special
 
 import diffpcm as pcm
-from diffpcm.backend import fusion
 
 K, DAY = 273.15, 86400.0
 # Cooled from above, water below 4 °C is stably layered.
@@ -237,10 +234,3 @@ def test_draws_that_never_finish_are_counted():
     assert drawn.never_finished == pytest.approx(special.ndtr(-1), abs=0.005)
     assert np.isfinite([drawn.mean, drawn.interval95[0]]).all()
     assert drawn.interval95[1] == np.inf
-
-
-def test_an_untested_jax_is_named_once(monkeypatch):
-    monkeypatch.setattr(fusion, "TESTED_RELEASES", ((0, 1),))
-    with warnings.catch_warnings(record=True, action="always") as caught:
-        assert not (fusion.is_available() or fusion.is_available())
-    assert ["four times slower" in str(warning.message) for warning in caught] == [True]

@@ -205,8 +205,9 @@ def test_one_step_across_the_whole_phase_change(cells):
             problem, pcm.CentreTemperature(260.0), jnp.asarray(True), Resolution(cells, 1), 1
         )
         task = task._replace(state=task.state._replace(planned=jnp.asarray(1e4)))
-        _, (_, enthalpy, solved, _), _ = turn(task, begin(task), False)
-        return enthalpy, solved, task.system.mass @ (task.state.enthalpy - enthalpy)
+        step = turn(task, begin(task), False)[1]
+        enthalpy = step.solution
+        return enthalpy, step.solved, task.system.mass @ (task.state.enthalpy - enthalpy)
 
     enthalpy, solved, released = leap(SPHERE)
     assert solved

@@ -66,6 +66,7 @@ def test_schumanns_bed_is_met_at_second_order():
     assert np.log2(coarse[early].max() / fine[early].max()) > 1.9 and fine.max() < 1e-5
 
 
+@pytest.mark.slow
 def test_no_flow_a_very_short_bed_and_a_loss_through_the_tank():
     still = pcm.simulate(pcm.with_parameters(BED, {"surface.mass_flow": 0.0}), TIMES)
     np.testing.assert_allclose(still.outlet, 332.0, atol=1e-9)
