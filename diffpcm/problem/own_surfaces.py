@@ -1,9 +1,12 @@
 """This module finds out what the `loss` of a user's surface does, by tracing it once."""
 
 import functools
+from collections.abc import Iterator
+from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.tree_util import PyTreeDef
 
 from diffpcm.problem.component import InputError, Numeric, is_ours
@@ -33,10 +36,19 @@ def _reads_time(structure: PyTreeDef, shapes: tuple[jax.ShapeDtypeStruct, ...]) 
     readings = []
 
     class Watched(Setting):
+        """A setting that notes when its time is read: by name, by index or by unpacking."""
+
         @property
         def time(self) -> Numeric:  # type: ignore[override]
-            readings.append(True)
             return self[-1]
+
+        def __getitem__(self, index: Any) -> Any:
+            if "time" in np.atleast_1d(self._fields[index]):
+                readings.append(True)
+            return super().__getitem__(index)
+
+        def __iter__(self) -> Iterator[Numeric]:
+            return (self[index] for index in range(len(self)))
 
     def loss(leaves: list[jax.Array], one: jax.Array) -> jax.Array:
         surface = jax.tree.unflatten(structure, leaves).at(one, one)

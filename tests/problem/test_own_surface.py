@@ -12,6 +12,7 @@ from reference import SPHERE, central_difference
 
 import diffpcm as pcm
 from diffpcm.inverse import Experiment, Probe, fit
+from diffpcm.problem.own_surfaces import reads_time
 
 GRID = pcm.Enthalpy(24, 64)
 ICE = dataclasses.replace(SPHERE, initial_temperature=263.15, surface=pcm.HeatFlux(800.0))
@@ -103,6 +104,29 @@ def test_it_may_read_the_time():
     slab = pcm.Problem(solid, pcm.Shape.slab(0.01), Timer(300.0), 295.0, initial_time=5200.0)
     found = pcm.simulate(slab, [5900.0, 6150.0, 14_900.0])
     np.testing.assert_allclose(found.stored_heat, 500 * np.array([100, 250, 2800]), rtol=0.005)
+
+
+@pytest.mark.parametrize(
+    ("read", "is_time"),
+    [
+        (lambda setting: setting.time, True),
+        (lambda setting: setting[3], True),
+        (lambda setting: sum(setting[2:]), True),
+        (lambda setting: [*setting][-1], True),
+        (lambda setting: setting._asdict()["time"], True),
+        (jax.jit(lambda setting: setting.time), True),
+        (jax.jit(lambda setting: setting.origin), False),
+        (lambda setting: setting[0] + setting.diameter, False),
+    ],
+)
+def test_every_way_to_read_the_time_is_noticed(read, is_time):
+    """Otherwise the surface would be given a clock that stands still."""
+
+    class Reading(pcm.Surface):
+        def loss(self, temperature, setting):
+            return read(setting)
+
+    assert reads_time(Reading()) == is_time
 
 
 def test_a_loss_of_several_numbers_is_refused():
