@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from diffpcm.problem.arrays import float_array
+from diffpcm.problem.arrays import float_array, one_float
 from diffpcm.problem.component import InputError
 
 MOST_ROWS = 100_000_000
@@ -110,14 +110,15 @@ class Sobol(Designs):
     ) -> None:
         self._set(bounds, int(count))
         self.seed, self.is_log = seed, np.array([path in log for path in bounds])
-        for (path, ends), is_log in zip(bounds.items(), self.is_log, strict=True):
+        pairs = [tuple(map(one_float, ends)) for ends in bounds.values()]
+        for path, ends, is_log in zip(bounds, pairs, self.is_log, strict=True):
             if len(ends) != 2 or not (0 if is_log else -math.inf) < ends[0] < ends[1] < math.inf:
                 raise InputError(
                     f"{path} needs finite bounds (low, high), above 0 for log spacing, not {ends}."
                 )
         if unknown := set(log) - set(bounds):
             raise InputError(f"log names {sorted(unknown)}, which have no bounds.")
-        self.bounds = np.array(list(bounds.values()), float).T
+        self.bounds = np.array(pairs).T
 
     def chunks(self, size: int) -> Iterator[np.ndarray]:
         from scipy.stats import qmc

@@ -11,6 +11,7 @@ from jaxtyping import Array
 from diffpcm.backend.programs import Program
 from diffpcm.design.kernel import evaluate_rows, on_own_clock, require_numbers, warn_of_unresolved
 from diffpcm.problem import start
+from diffpcm.problem.arrays import one_float
 from diffpcm.problem.component import InputError
 from diffpcm.problem.goals import Goal
 from diffpcm.problem.guard import common_precision, concrete
@@ -108,9 +109,10 @@ def sensitivities(
 
 
 def _deviations(stds: Mapping[str, float]) -> np.ndarray:
-    if not stds or not all(0 <= std < math.inf for std in stds.values()):
+    deviations = list(map(one_float, stds.values()))
+    if not stds or not all(0 <= std < math.inf for std in deviations):
         raise InputError("Give a finite standard deviation, 0 or more, for at least one parameter.")
-    return np.array(list(stds.values()), float)
+    return np.array(deviations)
 
 
 def propagate(

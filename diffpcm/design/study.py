@@ -14,6 +14,7 @@ from jaxtyping import Array, PyTree
 from diffpcm.backend.programs import Program
 from diffpcm.design.kernel import freezes, require_numbers
 from diffpcm.design.metrics import METRICS, Design, Filler, Metric, Solved, with_h_scaled
+from diffpcm.problem.arrays import one_float
 from diffpcm.problem.checks import check_problem
 from diffpcm.problem.component import InputError, Numeric, check
 from diffpcm.problem.goals import Goal
@@ -64,6 +65,7 @@ class _Limit(_Aim):
     probability: float | None = None
 
     def __post_init__(self) -> None:
+        object.__setattr__(self, "limit", one_float(self.limit))
         if not math.isfinite(self.limit) or not (
             self.probability is None or 0 < self.probability < 1
         ):
@@ -122,10 +124,11 @@ class Study:
                 "Give at least one variable with its bounds; filler.fraction needs a filler."
             )
         require_numbers(problem, [path for path in self.paths if path != "filler.fraction"])
-        for path, ends in variables.items():
+        bounds = [tuple(map(one_float, ends)) for ends in variables.values()]
+        for path, ends in zip(variables, bounds, strict=True):
             if len(ends) != 2 or not -math.inf < ends[0] < ends[1] < math.inf:
                 raise InputError(f"{path} needs finite bounds (low, high), not {ends}.")
-        self.low, self.high = np.array(list(variables.values()), float).T
+        self.low, self.high = np.array(bounds).T
         self.is_log = (
             (self.low > 0)
             & (self.high > 3 * self.low)

@@ -4,6 +4,7 @@ import numpy as np
 
 from diffpcm.inverse.readings import Readings
 from diffpcm.inverse.unknowns import FreeCurve
+from diffpcm.problem.arrays import float_array
 from diffpcm.problem.component import InputError
 from diffpcm.problem.problem import Problem
 
@@ -12,7 +13,7 @@ MOST_KNOTS = 500
 
 def place_knots(curve: FreeCurve, readings: list[Readings], problem: Problem) -> np.ndarray:
     """In time, some knots are even, and the others go where the temperatures move or bend."""
-    given = np.asarray(curve.knots, float)
+    given = float_array(curve.knots).astype(float)
     count = int(given) if given.ndim == 0 else len(given)
     if not 3 <= count <= MOST_KNOTS:
         raise InputError(f"A free curve takes 3 to {MOST_KNOTS} knots, not {count}.")

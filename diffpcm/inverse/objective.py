@@ -27,6 +27,7 @@ from diffpcm.inverse.forward import (
 from diffpcm.inverse.knots import place_knots
 from diffpcm.inverse.readings import Readings, tabulate
 from diffpcm.inverse.unknowns import FreeCurve, Guess, Layout, Scales, Slot, Unknown, make_slot
+from diffpcm.problem.arrays import one_float
 from diffpcm.problem.component import Component, InputError, numbers_of
 from diffpcm.problem.functions import TemperatureTable, TimeSeries
 from diffpcm.problem.guard import common_precision
@@ -101,7 +102,8 @@ class Objective(abc.ABC):
         self.layout, self.forwards = Layout(slots), common_precision(forwards)
         targets = [Target(s.paths, s.owners, None if s.knots is None else s.size) for s in slots]
         values = []
-        for name, std in uncertain.items():
+        for name, given in uncertain.items():
+            std = one_float(given)
             paths, owners = locate(name, self.names)
             if name in self.layout.names or not 0 <= std < np.inf:
                 raise InputError(

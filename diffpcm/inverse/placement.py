@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array
 from numpy.typing import ArrayLike
 
+from diffpcm.problem.arrays import float_array
 from diffpcm.problem.bodies import Body
 from diffpcm.problem.checks import check_problem
 from diffpcm.problem.component import Component, InputError
@@ -54,7 +55,7 @@ def rank_probe_positions(
     values = [get_parameter(problem, path) for path in paths]
     if any(value is None or isinstance(value, Component) or np.ndim(value) for value in values):
         raise InputError(f"Each of {paths} must be a single number.")
-    positions = _candidates(problem) if positions is None else np.asarray(positions, float)
+    positions = _candidates(problem) if positions is None else float_array(positions).astype(float)
     positions = np.asarray(as_positions(problem, positions))
     box = walled(problem).box if isinstance(problem.shape, Body) else [problem.extent]
     # Real shifts, since at the centre the error is of second order and a slope would miss it.

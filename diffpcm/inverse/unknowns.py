@@ -8,7 +8,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from diffpcm.problem.arrays import float_array
+from diffpcm.problem.arrays import one_float
 from diffpcm.problem.component import InputError
 from diffpcm.problem.paths import is_temperature, kind_of
 from diffpcm.problem.problem import Problem
@@ -122,7 +122,7 @@ def make_slot(
     scales: Scales,
     problem: Problem,
 ) -> Slot:
-    path, guess = paths[0], float(float_array(unknown.guess))
+    path, guess = paths[0], one_float(unknown.guess)
     kind, unit = kind_of(path), unit_in(problem, path)
     if other := [own for own in paths if unit_in(problem, own) != unit]:
         raise InputError(f"{path} and {other[0]} differ in their units, so cannot be one unknown.")
@@ -163,7 +163,7 @@ def make_slot(
         ).get(kind, (-math.inf, math.inf, abs(guess) or 1.0))
         if kind in ("contact", "contact_resistance", "extra_heat_capacity", "axial_conductivity"):
             scale = max(scale, guess)
-    lower, upper = max(lower, unknown.lower), min(upper, unknown.upper)
+    lower, upper = max(lower, one_float(unknown.lower)), min(upper, one_float(unknown.upper))
     slack = 1e-3 * (scale or 0) if kind == "phi" else 0
     if not (lower - slack <= guess <= upper and lower < upper):
         raise InputError(

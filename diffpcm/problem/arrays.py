@@ -51,6 +51,14 @@ def float_array(value: object, masked_as_nan: bool = False) -> np.ndarray:
         raise _not_a_number(value) from None
 
 
+def one_float(value: object) -> float:
+    """Turn one number into a float, or one duration into its seconds."""
+    array = float_array(value)
+    if array.ndim:
+        raise _not_a_number(value)
+    return float(array)
+
+
 def _is_plain(kind: type) -> bool:
     return not issubclass(kind, list | tuple | np.timedelta64 | np.ma.MaskedArray)
 

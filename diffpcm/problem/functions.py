@@ -14,6 +14,7 @@ from diffpcm.problem.component import (
     Rule,
     Scalar,
     Vector,
+    as_number,
     finite,
     fraction,
     kelvin,
@@ -48,7 +49,7 @@ class TimeSeries(Component):
         yield from finite("values", self.values)
 
     def __call__(self, time: Numeric) -> Array:
-        return jnp.interp(time, self.times, self.values)
+        return jnp.interp(as_number(time), self.times, self.values)
 
 
 class PowerLaw(Component):
@@ -68,7 +69,7 @@ class PowerLaw(Component):
         yield from positive("onset", self.onset)
 
     def __call__(self, elapsed: Numeric) -> Array:
-        return self.coefficient * jnp.maximum(elapsed, self.onset) ** self.exponent
+        return self.coefficient * jnp.maximum(as_number(elapsed), self.onset) ** self.exponent
 
 
 class TemperatureTable(Component):

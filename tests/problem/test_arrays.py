@@ -8,7 +8,9 @@ import pytest
 from reference import SPHERE
 
 import diffpcm as pcm
-from diffpcm.inverse import Experiment, Probe
+from diffpcm.design import AtMost, Sobol
+from diffpcm.inverse import Experiment, FreeCurve, Probe
+from diffpcm.inverse.knots import place_knots
 from diffpcm.inverse.readings import tabulate
 
 SECONDS = [0.0, 600.0, 1200.0]
@@ -34,6 +36,15 @@ def test_durations_become_seconds(times):
     np.testing.assert_array_equal(pcm.TimeSeries(times, KELVIN).times, SECONDS)
     assert logged(times, KELVIN).times[-1] == 1200
     assert pcm.Switch(SPHERE.surface, pcm.Insulated(), times[1]).time == 600
+
+
+@pytest.mark.parametrize("times", DURATIONS)
+def test_durations_serve_as_knots_bounds_and_limits(times):
+    np.testing.assert_allclose(pcm.TimeSeries(SECONDS, KELVIN)(times), KELVIN)
+    np.testing.assert_array_equal(place_knots(FreeCurve(100, knots=times), [], SPHERE), SECONDS)
+    drawn = next(Sobol({"initial_time": (times[1], times[2])}, 8).chunks(8))
+    assert 600 <= drawn.min() < drawn.max() <= 1200
+    assert AtMost("time", times[1]).limit == 600
 
 
 @pytest.mark.filterwarnings("ignore::diffpcm.ResolutionWarning")
