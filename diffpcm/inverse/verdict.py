@@ -1,6 +1,7 @@
 """Whether a fit's numbers can be used, judged by how far its faults could move them."""
 
 import enum
+import math
 from collections.abc import Iterable
 from typing import NamedTuple
 
@@ -12,7 +13,7 @@ from diffpcm.inverse.wording import amount
 
 # How far the misfit may move a number that is sound, and one that can be used at all. These are
 # coordinates: logarithms, or changes beside one that counts as large, such as 10 K.
-SOUND, USABLE = 0.05, 0.4
+SOUND, USABLE = math.log(1.05), 0.4
 # An interval wider than this needs a caveat, even if the model fits.
 LOOSE = 0.4
 MOST_FINDINGS = 3
