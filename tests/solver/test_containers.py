@@ -201,9 +201,11 @@ def test_gradients_with_every_feature_at_once():
     def time(distance):
         return pcm.phase_change_time(rebuild(flat + distance * direction))
 
+    # Under a series the slope is that on fixed steps. A difference also moves the steps, and so
+    # takes in the change of their error, which many steps make small.
     def probe(distance):
         return pcm.simulate(
-            rebuild(flat + distance * direction), jnp.array([2500.0]), 0.015, pcm.Enthalpy(16, 60)
+            rebuild(flat + distance * direction), jnp.array([2500.0]), 0.015, pcm.Enthalpy(16, 1920)
         ).temperature[0, 0]
 
     for function in (time, probe):

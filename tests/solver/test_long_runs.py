@@ -10,16 +10,23 @@ from reference import SPHERE, central_difference
 from reference_cycles import CYCLES, cycling, mean_fraction
 
 import diffpcm as pcm
+from diffpcm.inverse import Experiment, Probe, fit
 
 pytestmark = [pytest.mark.slow, pytest.mark.heavy]
 SLOPES = ("by_melting_point", "by_ln_h")
 
 
 def test_the_slopes_of_the_reference_cycles():
-    modes = [jax.jit(mode(mean_fraction)) for mode in (jax.jacfwd, jax.jacrev)]
+    """Both modes share one march here. Two programs round differently, and so take other steps."""
+
+    @jax.jit
+    def both_modes(changes, problem, times):
+        push = jax.linearize(lambda own: mean_fraction(own, problem, times), changes)[1]
+        return jax.vmap(push)(np.eye(2)), jax.linear_transpose(push, changes)(1.0)[0]
+
     for case in CYCLES:
         true = np.array([case[name] for name in SLOPES])
-        forward, reverse = (own(np.zeros(2), *cycling(case, always_covered=True)) for own in modes)
+        forward, reverse = both_modes(np.zeros(2), *cycling(case, always_covered=True))
         assert np.all(np.abs(forward - true) <= 0.03 * (np.abs(true) + 0.03)), (forward, true)
         np.testing.assert_allclose(reverse, forward, rtol=0, atol=1e-6)
 
@@ -61,6 +68,36 @@ def test_the_slopes_of_a_time_after_forty_cycles_and_of_a_switch():
     fine = jax.jit(lambda logs: log_time(logs, pcm.Enthalpy(96, 512)))
     true = [central_difference(lambda x, own=own: fine(x * own), 0.0, 3e-4) for own in np.eye(2)]
     np.testing.assert_allclose(jax.jit(jax.grad(log_time))(np.zeros(2)), true, rtol=0.02)
+
+
+def test_a_log_of_thirty_cycles_is_fitted():
+    """A wrong Jacobian would stop the search early, and give an interval of no width."""
+    case, random = CYCLES[0], np.random.default_rng(0)
+    problem, times = cycling(case)
+    centre = pcm.simulate(problem, times, 0.0, pcm.Enthalpy(96, 384)).temperature[:, 0]
+    log = Experiment(problem, times, [Probe(centre + random.normal(0, 0.1, len(times)), 0.0)])
+    found = fit(log, {"surface.h": 0.6 * case["h"]})
+    low, high = found.parameters["surface.h"].interval95
+    assert found.converged and low < case["h"] < high < 1.05 * low
+
+
+def test_the_slopes_of_a_quench_by_each_knot_of_its_boiling_curve():
+    """Steps shorten where the curve is steep, and its steepness jumps at every knot."""
+    kelvin = np.linspace(360, 1120, 25)
+    h = np.interp(kelvin, [570, 690, 820, 920, 990], [450, 1500, 3500, 1200, 300])
+    h *= np.random.default_rng(0).uniform(0.97, 1.03, len(h))
+
+    def skin(logs, model):
+        surface = pcm.Convection(pcm.TemperatureTable(kelvin, h * jnp.exp(logs)), 313.15)
+        steel = pcm.Material(solid=pcm.Phase(22, 560, 7850))
+        bar = pcm.Problem(steel, pcm.Shape.cylinder(0.0125), surface, 1123.15)
+        return pcm.simulate(bar, np.arange(0, 160, 0.5), 0.011, model).temperature[:, 0]
+
+    fine = jax.jit(lambda logs: skin(logs, pcm.Enthalpy(48, 768, 60_000)))
+    true = [central_difference(lambda x, own=own: fine(x * own), 0.0, 0.01) for own in np.eye(25)]
+    found = jax.jit(jax.jacfwd(lambda logs: skin(logs, pcm.Enthalpy(48, 256))))(np.zeros(25))
+    errors = np.linalg.norm(found.T - np.array(true), axis=1) / np.linalg.norm(true, axis=1)
+    assert errors.max() < 0.05
 
 
 REST = 4 * 3600

@@ -4,6 +4,7 @@ from functools import partial
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 
 from diffpcm.backend.batching import per_problem
 from diffpcm.backend.passes import greatest, total
@@ -54,7 +55,8 @@ def limit_by_tables(
         )
         floor = 0.01 * max_of(jnp.abs(table.values)) + 1e-9
         rate = jnp.maximum(behind, ahead) / (jnp.abs(h) + floor)
-        rate = max_of(rate.reshape(-1, *step.shape))
+        # The rate jumps at every knot, so its derivative would make the slopes ripple.
+        rate = max_of(lax.stop_gradient(rate).reshape(-1, *step.shape))
         step = 1 / (1 / step + rate * steps / (2 * SERIES_SHARE))
     return step
 
