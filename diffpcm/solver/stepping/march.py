@@ -208,6 +208,8 @@ def advance(task: Task, record: Record, local: Local | None = None) -> tuple[Sta
     if system.varies_in_time:
         planned, control = _differentiated_if(record.is_final, (planned, control))
     planned = step_limits.limit_by_series(system, time, planned, controller.steps)
+    # Late in a float32 run, a closing front asks for steps that would not move the clock.
+    planned = jnp.maximum(planned, jnp.finfo(time.dtype).eps * lax.stop_gradient(time))
     planned, gap = in_one_pass((planned, gap))
 
     sample = lost = None
