@@ -54,9 +54,9 @@ def float_array(value: object, masked_as_nan: bool = False) -> np.ndarray:
 def one_float(value: object) -> float:
     """Turn one number into a float, or one duration into its seconds."""
     array = float_array(value)
-    if array.ndim:
+    if array.size != 1:
         raise _not_a_number(value)
-    return float(array)
+    return float(array.item())
 
 
 def _is_plain(kind: type) -> bool:

@@ -63,6 +63,12 @@ def test_dates_are_refused_by_name(times):
             use()
 
 
+def test_an_array_of_one_entry_serves_as_a_number():
+    assert AtMost("time", np.array([600.0])).limit == 600
+    with pytest.raises(pcm.InputError, match="plain number"):
+        AtMost("time", np.array(SECONDS))
+
+
 def test_months_are_no_duration():
     with pytest.raises(pcm.InputError, match="no fixed length"):
         pcm.TimeSeries(np.arange(3).astype("m8[M]"), KELVIN)
