@@ -2,7 +2,8 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-PYTEST := -m pytest -n auto --maxprocesses 4 --dist worksteal --durations 10
+PYTEST := -m pytest -n auto --maxprocesses 4 --dist worksteal --durations 10 -rfEs
+SLOW ?= slow and not long or lowest
 
 .PHONY: demo test test-slow test-all test-lowest lint docs refresh benchmark
 
@@ -13,7 +14,7 @@ test: $(VENV)/.installed-test
 	$(BIN)/python $(PYTEST)
 
 test-slow: $(VENV)/.installed-test
-	$(BIN)/python $(PYTEST) -m "slow and not long or lowest"
+	$(BIN)/python $(PYTEST) -m "$(SLOW)"
 
 test-all: $(VENV)/.installed-test
 	$(BIN)/python $(PYTEST) -m "slow or not slow"

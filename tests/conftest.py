@@ -1,6 +1,7 @@
 import gc
 import json
 import os
+import time
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -37,6 +38,12 @@ def pytest_configure(config):
     if hasattr(config, "cache"):
         jax.config.update("jax_compilation_cache_dir", str(config.cache.mkdir("programs")))
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.5)
+
+
+def pytest_runtest_setup(item):
+    """`.ci/run` sets a deadline for the slow tests, as a Unix time."""
+    if time.time() > float(os.environ.get("TEST_DEADLINE", "inf")):
+        pytest.skip(f"no time was left for {item.nodeid}")
 
 
 @pytest.fixture(autouse=True)

@@ -18,6 +18,7 @@ from diffpcm.problem.bodies import Body
 from diffpcm.problem.component import holds
 from diffpcm.problem.library import LIBRARY
 
+pytestmark = pytest.mark.core
 TIMES = np.array([100.0, 1000.0])
 PRECISIONS = [np.float32, np.float64]
 

@@ -18,6 +18,7 @@ from diffpcm.backend.eager import kernels
 from diffpcm.backend.fusion import compiled_apart
 from diffpcm.backend.programs import Program
 
+pytestmark = pytest.mark.core
 HERE = Path(__file__).parent
 ROWS = np.arange(3.0)
 

@@ -5,6 +5,7 @@ import pytest
 
 import diffpcm as pcm
 
+pytestmark = pytest.mark.core
 ALUMINIUM = """
 material.solid = { conductivity = 121.4, specific_heat = 895.8, density = 2760 }
 shape = { kind = "sphere", size = "25.5 mm" }

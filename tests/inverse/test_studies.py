@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+pytestmark = pytest.mark.core
 STUDIES = Path(__file__).parents[2] / "inverse"
 
 

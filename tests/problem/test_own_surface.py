@@ -14,6 +14,7 @@ import diffpcm as pcm
 from diffpcm.inverse import Experiment, Probe, fit
 from diffpcm.problem.own_surfaces import reads_time
 
+pytestmark = pytest.mark.core
 GRID = pcm.Enthalpy(24, 64)
 ICE = dataclasses.replace(SPHERE, initial_temperature=263.15, surface=pcm.HeatFlux(800.0))
 

@@ -9,6 +9,7 @@ from reference_cycles import CYCLES, cycling, mean_fraction
 
 import diffpcm as pcm
 
+pytestmark = pytest.mark.core
 DAY = 86_400
 
 

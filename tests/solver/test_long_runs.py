@@ -12,7 +12,7 @@ from reference_cycles import CYCLES, cycling, mean_fraction
 import diffpcm as pcm
 from diffpcm.inverse import Experiment, Probe, fit
 
-pytestmark = [pytest.mark.slow, pytest.mark.heavy]
+pytestmark = [pytest.mark.slow, pytest.mark.heavy, pytest.mark.core]
 SLOPES = ("by_melting_point", "by_ln_h")
 
 
