@@ -1,4 +1,4 @@
-"""Lists the public interface. Run it to add today's to tests/data/interface.json."""
+"""This module lists the public interface. Run it to record that in tests/data/interface.json."""
 
 import dataclasses
 import enum
@@ -6,6 +6,7 @@ import importlib
 import inspect
 import json
 import re
+import tomllib
 import warnings
 from pathlib import Path
 from unittest import mock
@@ -14,6 +15,8 @@ import typer
 
 import diffpcm as pcm
 from diffpcm.cli.main import app
+from diffpcm.io.case import tasks
+from diffpcm.io.case.section import Section
 from diffpcm.problem.bodies import Body
 
 DATA = Path(__file__).parent / "data"
@@ -79,33 +82,73 @@ def flags():
     )
 
 
-def case_keys(module="diffpcm.io.case.section", tasks="diffpcm.io.case.tasks"):
-    """Every key that some table of the sample case file would accept."""
-    section, tasks = importlib.import_module(module).Section, importlib.import_module(tasks)
-    found, allow = set(), section.allow
+def sample_cases():
+    """The content of every_key.toml, and of each case in every_table.toml."""
+    yield tomllib.loads((DATA / "every_key.toml").read_text(encoding="utf-8"))
+    samples = tomllib.loads((DATA / "every_table.toml").read_text(encoding="utf-8"))
+    for text in samples["cases"]:
+        yield tomllib.loads(samples["base"]) | tomllib.loads(text)
+
+
+def case_keys():
+    """Every key that some table of the sample cases would accept."""
+    found, allow = set(), Section.allow
+    requests = {
+        "simulate": lambda case: tasks.simulation_request(case, None),
+        "sweep": tasks.sweep_request,
+        "optimize": tasks.optimize_request,
+        "grow_fins": tasks.fins_request,
+    }
 
     def record(self, keys):
         keys = keys.split() if isinstance(keys, str) else list(keys)
         found.update(f"{self.path}.{key}".lstrip(".") for key in keys)
         allow(self, keys)
 
-    with mock.patch.object(section, "allow", record), warnings.catch_warnings(action="ignore"):
-        case = pcm.io.read_case(DATA / "every_key.toml")
-        tasks.simulation_request(case, None), tasks.sweep_request(case)
-        tasks.optimize_request(case)
+    with mock.patch.object(Section, "allow", record), warnings.catch_warnings(action="ignore"):
+        for content in sample_cases():
+            with mock.patch("diffpcm.io.case.case._parse", return_value=content):
+                case = pcm.io.read_case(DATA / "every_key.toml")
+            for table in requests.keys() & content.keys():
+                requests[table](case)
     return sorted(found)
 
 
-def write(names, flags, keys):
-    lines = ",\n".join(f"{json.dumps(k)}: {json.dumps(v)}" for k, v in sorted(names.items()))
-    rest = json.dumps({"flags": flags, "case_keys": keys}, indent=0)
-    RECORD.write_text(f'{{"python": {{\n{lines}\n}},{rest[1:]}\n')
+def today():
+    return {"python": python_names(), "flags": flags(), "case_keys": case_keys()}
+
+
+def accepts_every_call(new, old):
+    """Tell whether old positions and defaults stay, and whatever is new has a default."""
+    positional = [argument for argument in old if not argument.startswith("*")]
+    now, before = ({argument.lstrip("*") for argument in each} for each in (new, old))
+    names = {argument.partition("=")[0] for argument in now}
+    return (
+        all(n == o or n.startswith(o + "=") for n, o in zip(new, positional, strict=False))
+        and all(argument in now or argument in names for argument in before)
+        and all("=" in argument for argument in now - before)
+    )
+
+
+def broken(now, released):
+    """List each released name, signature, flag or key that `now` no longer serves."""
+    lost = [name for kind in released for name in released[kind] if name not in now[kind]]
+    return lost + [
+        f"{name}: {old} became {now['python'][name]}"
+        for name, old in released["python"].items()
+        if name not in lost and not accepts_every_call(now["python"][name], old)
+    ]
+
+
+def update(record, now):
+    """Put `now` on record. It replaces the older signatures, so it has to serve them all."""
+    if breaks := broken(now, json.loads(record.read_text())):
+        raise SystemExit("\n".join(["These would break released programs:", *breaks]))
+    names = sorted(now["python"].items())
+    lines = ",\n".join(f"{json.dumps(name)}: {json.dumps(own)}" for name, own in names)
+    rest = json.dumps({"flags": now["flags"], "case_keys": now["case_keys"]}, indent=0)
+    record.write_text(f'{{"python": {{\n{lines}\n}},{rest[1:]}\n')
 
 
 if __name__ == "__main__":
-    released = json.loads(RECORD.read_text())
-    write(
-        python_names() | released["python"],
-        sorted({*flags(), *released["flags"]}),
-        sorted({*case_keys(), *released["case_keys"]}),
-    )
+    update(RECORD, today())

@@ -8,16 +8,9 @@ import pytest
 RELEASED = json.loads(interface.RECORD.read_text())
 
 
-def accepts_every_call(new, old):
-    """Old positions and defaults stay; whatever is new has a default."""
-    positional = [argument for argument in old if not argument.startswith("*")]
-    now, before = ({argument.lstrip("*") for argument in each} for each in (new, old))
-    names = {argument.partition("=")[0] for argument in now}
-    return (
-        all(n == o or n.startswith(o + "=") for n, o in zip(new, positional, strict=False))
-        and all(argument in now or argument in names for argument in before)
-        and all("=" in argument for argument in now - before)
-    )
+@pytest.fixture(scope="module")
+def now():
+    return interface.today()
 
 
 @pytest.mark.parametrize(
@@ -33,28 +26,26 @@ def accepts_every_call(new, old):
     ],
 )
 def test_the_rule_for_signatures(new, accepted):
-    assert accepts_every_call(new, ["a", "b=1", "*c=2"]) == accepted
+    assert interface.accepts_every_call(new, ["a", "b=1", "*c=2"]) == accepted
 
 
-def test_python_names_and_signatures():
-    now = interface.python_names()
-    broken = {
-        name: (old, now.get(name))
-        for name, old in RELEASED["python"].items()
-        if name not in now or not accepts_every_call(now[name], old)
-    }
-    assert not broken
+def test_all_that_was_released_still_works(now):
+    assert not interface.broken(now, RELEASED)
 
 
-def test_flags():
-    assert not set(RELEASED["flags"]) - set(interface.flags())
+@pytest.mark.parametrize("kind", RELEASED)
+def test_all_that_is_public_is_on_record(now, kind):
+    """A new name, argument, flag or key is a promise. To make it, run tests/interface.py."""
+    assert now[kind] == RELEASED[kind]
 
 
-def test_case_file_keys():
-    assert not set(RELEASED["case_keys"]) - set(interface.case_keys())
+def test_an_argument_that_is_added_later_is_protected_too(tmp_path):
+    def release(*arguments):
+        return {"python": {"solve": list(arguments)}, "flags": [], "case_keys": []}
 
-
-def test_every_public_name_is_on_record():
-    """A new name is a promise. To make it, run `python tests/interface.py`."""
-    assert not set(interface.python_names()) - set(RELEASED["python"])
-    assert not set(interface.flags()) - set(RELEASED["flags"])
+    record = tmp_path / "interface.json"
+    record.write_text(json.dumps(release("problem")))
+    interface.update(record, release("problem", "*fields=False"))
+    with pytest.raises(SystemExit, match="solve.*fields=False"):
+        interface.update(record, release("problem"))
+    assert json.loads(record.read_text()) == release("problem", "*fields=False")
