@@ -3,21 +3,32 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 
 PYTEST := -m pytest -n auto --maxprocesses 4 --dist worksteal --durations 10 -rfEs
-SLOW ?= slow and not long or lowest
+# Folders, files or other arguments for pytest.
+TESTS ?=
+AS_USERS := $(PYTEST) --noconftest tests/as_users
 
-.PHONY: demo test test-slow test-all test-lowest lint docs refresh benchmark
+.PHONY: demo test test-slow test-all test-as-users test-lowest test-release lint docs refresh benchmark
 
 demo: $(VENV)/.installed
 	$(BIN)/diffpcm fit inverse/water_sphere/case.toml --out out/water_sphere
 
 test: $(VENV)/.installed-test
-	$(BIN)/python $(PYTEST)
+	$(BIN)/python $(PYTEST) $(TESTS)
 
 test-slow: $(VENV)/.installed-test
-	$(BIN)/python $(PYTEST) -m "$(SLOW)"
+	$(BIN)/python $(PYTEST) -m slow $(TESTS)
 
 test-all: $(VENV)/.installed-test
-	$(BIN)/python $(PYTEST) -m "slow or not slow"
+	$(BIN)/python $(PYTEST) -m "slow or not slow" $(TESTS)
+
+test-as-users: $(VENV)/.installed-test
+	$(BIN)/python $(AS_USERS)
+
+# With another release of JAX in front of the installed one, as in `make test-release JAX=0.11`.
+test-release: export PYTHONPATH := $(abspath $(VENV)/jax-$(JAX))
+test-release: $(VENV)/jax-$(JAX)/.installed
+	$(BIN)/python $(AS_USERS)
+	$(BIN)/python $(PYTEST) tests/backend
 
 test-lowest: $(VENV)-lowest/.installed
 	$(VENV)-lowest/bin/python $(PYTEST) -m lowest \
@@ -47,6 +58,10 @@ $(VENV)/.installed: pyproject.toml | $(BIN)/python
 
 $(VENV)/.installed-%: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable ".[$*]"
+	touch $@
+
+$(VENV)/jax-%/.installed: | $(VENV)/.installed-test
+	$(BIN)/python -m pip install --quiet --no-deps --upgrade --target $(@D) "jax==$*.*" "jaxlib==$*.*"
 	touch $@
 
 # heatrapy pins NumPy, so it gets an environment of its own.
