@@ -1,6 +1,8 @@
+import functools
 import gc
 import json
 import os
+import runpy
 import time
 from pathlib import Path
 from types import SimpleNamespace
@@ -16,7 +18,10 @@ jax.config.update("jax_enable_x64", True)
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
 
-SHARED = Path(__file__).parents[2] / "shared"
+ROOT = Path(__file__).parents[1]
+SHARED = ROOT.parent / "shared"
+# These run without this file, which changes JAX's settings.
+collect_ignore = ["as_users"]
 
 
 def _approx(expected, *arguments, plain=pytest.approx, **options):
@@ -31,9 +36,8 @@ pytest.approx = _approx
 def pytest_configure(config):
     """Most tests spend their time tracing and compiling, often what another has compiled."""
     gc.set_threshold(100_000)
-    # JAX 0.10 still has an older code generator that takes half as long. The tests marked `lowest`
-    # keep the one that users get.
-    if jax.__version_info__[:2] == (0, 10) and config.option.markexpr != "lowest":
+    # JAX 0.10 still has an older code generator that takes half as long.
+    if jax.__version_info__[:2] == (0, 10):
         os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
     if hasattr(config, "cache"):
         jax.config.update("jax_compilation_cache_dir", str(config.cache.mkdir("programs")))
@@ -42,7 +46,8 @@ def pytest_configure(config):
 
 def pytest_runtest_setup(item):
     """`.ci/run` sets a deadline for the slow tests, as a Unix time."""
-    if time.time() > float(os.environ.get("TEST_DEADLINE", "inf")):
+    is_late = time.time() > float(os.environ.get("TEST_DEADLINE", "inf"))
+    if is_late and item.get_closest_marker("slow"):
         pytest.skip(f"no time was left for {item.nodeid}")
 
 
@@ -69,6 +74,14 @@ def compiled(monkeypatch):
     entries = []
     monkeypatch.setattr(store.settings, "on_miss", lambda: entries.append(True))
     return entries
+
+
+@pytest.fixture(scope="session")
+def study():
+    """Gives the fit of a worked study, which runs only once."""
+    return functools.cache(
+        lambda name: runpy.run_path(str(ROOT / "inverse" / name / "run.py"))["result"]
+    )
 
 
 @pytest.fixture

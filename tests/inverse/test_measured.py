@@ -5,7 +5,6 @@ import pytest
 
 import diffpcm as pcm
 
-pytestmark = pytest.mark.core
 ALUMINIUM = """
 material.solid = { conductivity = 121.4, specific_heat = 895.8, density = 2760 }
 shape = { kind = "sphere", size = "25.5 mm" }
@@ -133,6 +132,8 @@ def assert_published(found, verdict, low, high):
     assert interval == pytest.approx([low, high], rel=0.1)
 
 
+@pytest.mark.slow
+@pytest.mark.heavy
 def test_aluminium_sphere(fit):
     found = fit(ALUMINIUM)
     assert found["parameters"]["surface.h"]["value"] == pytest.approx(1842, rel=0.03)

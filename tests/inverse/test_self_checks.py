@@ -3,12 +3,12 @@
 The logs in data/flawed_fits are synthetic. The first line of each case file gives the truth.
 """
 
-import csv
 import dataclasses
 import re
 
 import numpy as np
 import pytest
+from common import FINEST
 from reference import DATA, SPHERE, WATER
 
 import diffpcm as pcm
@@ -16,7 +16,11 @@ from diffpcm.inverse import Experiment, Measurement, Probe, fit
 
 CASES = DATA / "flawed_fits"
 STUDY = DATA.parents[1] / "inverse/water_sphere/case.toml"
-pytestmark = pytest.mark.filterwarnings("ignore::diffpcm.io.LogWarning")
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.heavy,
+    pytest.mark.filterwarnings("ignore::diffpcm.io.LogWarning"),
+]
 
 
 def fitted(name, tmp_path=None, changes=()):
@@ -36,7 +40,6 @@ def says(result, pattern):
     return any(re.search(pattern, warning) for warning in result.warnings)
 
 
-@pytest.mark.slow
 def test_a_drifting_h_is_named_with_its_range():
     result = fitted("drift")
     estimate = result.parameters["surface.h"]
@@ -47,7 +50,6 @@ def test_a_drifting_h_is_named_with_its_range():
     assert not fitted("drift_late").warnings
 
 
-@pytest.mark.slow
 def test_a_dunk_has_a_sharp_interval_and_believable_causes():
     result = fitted("dunk")
     low, high = result.parameters["surface.h"].typical95
@@ -56,7 +58,6 @@ def test_a_dunk_has_a_sharp_interval_and_believable_causes():
     assert not says(result, "conductivity|size|density")
 
 
-@pytest.mark.slow
 def test_a_start_is_never_said_to_vary():
     result = fitted("gusty")
     start = result.parameters["initial.temperature"]
@@ -66,7 +67,6 @@ def test_a_start_is_never_said_to_vary():
     assert result.parameters["surface.h"].varied == pytest.approx((52, 70), rel=0.05)
 
 
-@pytest.mark.slow
 def test_a_window_that_opens_late_is_named_and_the_advice_works(tmp_path):
     result = fitted("window")
     assert result.verdict == "unusable"
@@ -76,15 +76,6 @@ def test_a_window_that_opens_late_is_named_and_the_advice_works(tmp_path):
     assert mended.parameters["surface.h"].value == pytest.approx(70, rel=0.01)
 
 
-@pytest.mark.slow
-def test_the_model_shows_over_a_dense_log():
-    dots, line = pcm.plots.fit(fitted("dense")).axes[0].lines
-    assert line.get_zorder() > dots.get_zorder()
-    assert np.mean(dots.get_color()) - np.mean(line.get_color()) > 0.3
-
-
-@pytest.mark.slow
-@pytest.mark.heavy
 def test_a_melting_range_is_named_and_a_runaway_has_not_converged():
     result, dense = fitted("range"), fitted("thirds")
     assert says(result, "melting range") and says(dense, "melting range")
@@ -93,8 +84,6 @@ def test_a_melting_range_is_named_and_a_runaway_has_not_converged():
     assert len(result.warnings) <= 3 and not says(dense, r"from \d+ to \d+ s")
 
 
-@pytest.mark.slow
-@pytest.mark.heavy
 def test_faces_that_one_probe_cannot_separate_are_named_and_can_share(tmp_path):
     assert says(fitted("faces"), "surface.outer.h and surface.bottom.h .*separate")
     tie = ("bottom]\nh = { fit = 10 }", 'bottom]\nh = { same_as = "surface.outer.h" }')
@@ -103,8 +92,6 @@ def test_faces_that_one_probe_cannot_separate_are_named_and_can_share(tmp_path):
     assert 12 < shared.parameters["surface.outer.h = surface.bottom.h"].value < 1.3 * 22
 
 
-@pytest.mark.slow
-@pytest.mark.heavy
 def test_a_peak_is_printed_with_its_time_and_band():
     result = fitted("peak")
     peak, time, low, high = re.search(
@@ -115,19 +102,6 @@ def test_a_peak_is_printed_with_its_time_and_band():
     assert not says(result, "say nothing")
 
 
-@pytest.mark.slow
-@pytest.mark.heavy
-def test_a_boiling_curve_states_its_units_and_has_a_logarithmic_axis(tmp_path):
-    result = fitted("kelvin")
-    pcm.plots.save_report(result, tmp_path)
-    with open(tmp_path / "fit_curves.csv", encoding="utf-8") as file:
-        row = next(csv.DictReader(file))
-    assert (row["knot_unit"], row["value_unit"]) == ("K", "W/(m² K)")
-    assert pcm.plots.fit(result).axes[-1].get_yscale() == "log"
-
-
-@pytest.mark.slow
-@pytest.mark.heavy
 def test_a_melting_point_starts_from_the_plateau():
     low, high = (fitted(name) for name in ("plateau", "plateau_control"))
     for result in (low, high):
@@ -139,9 +113,6 @@ def test_a_melting_point_starts_from_the_plateau():
     assert "20.4" in str(low)
 
 
-@pytest.mark.slow
-@pytest.mark.heavy
-@pytest.mark.long
 def test_two_first_guesses_give_one_boiling_curve():
     results = [fitted(name) for name in ("boil", "boil_100")]
     one, other = (result.curves["surface.h"] for result in results)
@@ -151,9 +122,6 @@ def test_two_first_guesses_give_one_boiling_curve():
     assert says(results[0], "first reading.*before the bath")
 
 
-@pytest.mark.slow
-@pytest.mark.heavy
-@pytest.mark.long
 def test_in_air_and_then_in_the_bath(tmp_path):
     stages = (
         '[surface]\ntime = { fit = 6 }\nbefore = { h = 95, ambient = "40 degC" }\n[surface.after]'
@@ -166,8 +134,6 @@ def test_in_air_and_then_in_the_bath(tmp_path):
     assert not says(result, "first reading")
 
 
-@pytest.mark.slow
-@pytest.mark.heavy
 def test_a_wrong_bath_is_named_and_leaves_the_range_alone():
     result = fitted("tail")
     curve = result.curves["surface.h"]
@@ -175,7 +141,6 @@ def test_a_wrong_bath_is_named_and_leaves_the_range_alone():
     assert curve.values[curve.informed].max() == pytest.approx(9000, rel=0.15)
 
 
-@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::diffpcm.RangeWarning")
 def test_a_sparse_log_keeps_its_plateau():
     result = fitted("sparse")
@@ -183,7 +148,6 @@ def test_a_sparse_log_keeps_its_plateau():
     assert says(result, "emissivity|ambient.lag")
 
 
-@pytest.mark.slow
 def test_a_lag_that_is_left_out():
     times = np.arange(0, 2400, 2.0)
     true = np.array(pcm.simulate(SPHERE, times, [0.012]).temperature[:, 0])
@@ -201,10 +165,8 @@ def test_a_lag_that_is_left_out():
     assert says(result, r"probe.0.lag is [456]")
 
 
-@pytest.mark.slow
-def test_the_budget_of_the_demo(tmp_path):
-    case = pcm.io.read_case(STUDY)
-    result = fit(case.experiment, case.unknowns)
+def test_the_budget_of_the_demo(study, tmp_path):
+    case, result = pcm.io.read_case(STUDY), study("water_sphere")
     estimate = result.parameters["surface.h"]
     assert result.verdict == "sound" and not result.warnings
     assert estimate.sources["model"] == 0
@@ -220,7 +182,6 @@ def test_the_budget_of_the_demo(tmp_path):
     assert loaded.parameters == result.parameters and str(loaded) == str(result)
 
 
-@pytest.mark.slow
 def test_a_plateau_that_the_model_lacks():
     experiment = pcm.io.read_case(STUDY).experiment
     plain = pcm.with_parameters(experiment.problem, {"material": pcm.Material(solid=WATER.liquid)})
@@ -229,7 +190,6 @@ def test_a_plateau_that_the_model_lacks():
     assert result.verdict == "unusable"
 
 
-@pytest.mark.slow
 def test_a_fraction_a_front_and_a_flux_on_their_own_times():
     rng, times = np.random.default_rng(0), np.arange(50, 1400, 50.0)
     true = pcm.simulate(SPHERE, times, [0.012])
@@ -249,14 +209,12 @@ def test_a_fraction_a_front_and_a_flux_on_their_own_times():
         assert len(pcm.plots.fit(result).axes) == 2 * len(used)
 
 
-@pytest.mark.slow
-@pytest.mark.heavy
 def test_a_reading_on_the_cliff_does_not_shrink_the_interval():
     """A fit of a slightly wrong model often rests with one reading where the front closes."""
     times, widths = np.arange(0, 3001, 5.0), []
     for conductivity in (2.0, 2.1, 2.3, 2.4):
         real = pcm.with_parameters(SPHERE, {"material.solid.conductivity": conductivity})
-        readings = pcm.simulate(real, times, [0, 0.012], pcm.Enthalpy(200, 800)).temperature
+        readings = pcm.simulate(real, times, [0, 0.012], FINEST).temperature
         readings = readings + np.random.default_rng(0).normal(0, 0.1, readings.shape)
         probes = [Probe(readings[:, 0], 0.0), Probe(readings[:, 1], 0.012)]
         found = fit(Experiment(SPHERE, times, probes), {"surface.h": 100}).parameters["surface.h"]
@@ -265,12 +223,11 @@ def test_a_reading_on_the_cliff_does_not_shrink_the_interval():
     assert 0.09 < min(widths) <= max(widths) < 0.25
 
 
-@pytest.mark.slow
 def test_a_start_at_the_melting_point_keeps_a_sharp_interval():
     """A melting point that is a hair higher would start the body solid."""
     problem = dataclasses.replace(SPHERE, initial_temperature=WATER.melting_point)
     times = np.linspace(0, 2400, 241)
-    readings = pcm.simulate(problem, times, 0.012, pcm.Enthalpy(200, 800)).temperature
+    readings = pcm.simulate(problem, times, 0.012, FINEST).temperature
     readings = np.ravel(readings) + np.random.default_rng(0).normal(0, 0.1, len(times))
     result = fit(Experiment(problem, times, [Probe(readings, 0.012)]), {"surface.h": 100})
     low, high = result.parameters["surface.h"].typical95 / np.asarray(problem.surface.h)

@@ -6,58 +6,35 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-pytestmark = pytest.mark.core
+pytestmark = [pytest.mark.slow, pytest.mark.heavy]
 STUDIES = Path(__file__).parents[2] / "inverse"
-
-
-def run(name):
-    result = runpy.run_path(str(STUDIES / name / "run.py"))["result"]
-    assert result.converged
-    return result
 
 
 @pytest.mark.parametrize(
     ("name", "expected"),
     [
-        pytest.param("water_sphere", {"surface.h": (150, 0.005)}, marks=pytest.mark.slow),
-        pytest.param(
+        ("water_sphere", {"surface.h": (150, 0.005)}),
+        (
             "casting_chill",
             {"surface.h.coefficient": (9000, 0.03), "surface.h.exponent": (-0.3, 0.01 / 0.3)},
-            marks=pytest.mark.slow,
         ),
-        pytest.param(
-            "tube_test",
-            {"surface.h": (60, 0.01), "material.latent_heat": (200e3, 0.01)},
-            marks=pytest.mark.slow,
-        ),
-        pytest.param(
-            "vial",
-            {"surface.h": (50, 0.01), "container.extra_heat_capacity": (900, 0.05)},
-            marks=pytest.mark.slow,
-        ),
-        pytest.param(
-            "cell_jacket",
-            {"heat_source": (150e3, 0.02), "surface.h": (12, 0.02)},
-            marks=[pytest.mark.slow, pytest.mark.heavy],
-        ),
-        pytest.param(
-            "vial_faces",
-            {"surface.bottom.h": (90, 0.02), "surface.outer.h": (20, 0.02)},
-            marks=[pytest.mark.slow, pytest.mark.heavy],
-        ),
+        ("tube_test", {"surface.h": (60, 0.01), "material.latent_heat": (200e3, 0.01)}),
+        ("vial", {"surface.h": (50, 0.01), "container.extra_heat_capacity": (900, 0.05)}),
+        ("cell_jacket", {"heat_source": (150e3, 0.02), "surface.h": (12, 0.02)}),
+        ("vial_faces", {"surface.bottom.h": (90, 0.02), "surface.outer.h": (20, 0.02)}),
     ],
 )
-def test_parameters(name, expected):
-    result = run(name)
+def test_parameters(study, name, expected):
+    result = study(name)
+    assert result.converged
     for path, (value, tolerance) in expected.items():
         assert result.parameters[path].value == pytest.approx(value, rel=tolerance)
     assert not any("systematic" in warning for warning in result.warnings)
 
 
-@pytest.mark.slow
-@pytest.mark.heavy
-def test_quench():
-    result = run("quench")
+def test_quench(study):
+    result = study("quench")
+    assert result.converged
     curve, true = (
         result.curves["surface.h"],
         runpy.run_path(str(STUDIES / "make_logs.py"))["BOILING_CURVE"],
