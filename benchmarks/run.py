@@ -16,6 +16,7 @@ PARTS = (
     "peers",
     "fitting",
     "memory",
+    "gpu_chunks",
     "bodies",
     "stores",
     "fin_design",

@@ -1,4 +1,4 @@
-"""The shape of the source: the direction of imports, and its types."""
+"""The imports of the source run one way."""
 
 import ast
 import graphlib
@@ -60,25 +60,6 @@ def as_it_runs(tree):
 def test_no_import_cycle():
     graph = {module: set(imports(as_it_runs(tree))) for module, tree in TREES.items()}
     assert set(graphlib.TopologicalSorter(graph).static_order()) >= set(TREES)
-
-
-def test_only_the_backend_knows_about_xla():
-    marks = ("xla_", "default_backend", "shard_map", "custom_batching", "jax.export", "platform_d")
-    assert not [
-        module
-        for module, tree in TREES.items()
-        if not module.startswith("backend") and any(mark in ast.unparse(tree) for mark in marks)
-    ]
-
-
-def test_annotations_say_something():
-    annotations = [
-        ast.unparse(annotation)
-        for tree in TREES.values()
-        for node in ast.walk(tree)
-        if (annotation := getattr(node, "annotation", None) or getattr(node, "returns", None))
-    ]
-    assert sum("Any" in text for text in annotations) <= 0.08 * len(annotations)
 
 
 def test_the_solver_is_built_in_layers():

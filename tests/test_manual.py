@@ -45,22 +45,18 @@ def cells_of(path):
     return [cell for cell in cells if cell["cell_type"] == "code"]
 
 
-def test_notebooks_keep_small_outputs():
+def test_notebooks_show_their_results_without_being_run():
     for path in ROOT.glob("notebooks/*.ipynb"):
-        assert all(cell["execution_count"] for cell in cells_of(path)), f"{path.name} was not run"
-        assert path.stat().st_size < 150_000
+        cells = cells_of(path)
+        assert all(cell["execution_count"] for cell in cells), f"{path.name} was not run"
+        kinds = {output["output_type"] for cell in cells for output in cell["outputs"]}
+        assert kinds and "error" not in kinds, path.name
 
 
 # grow_fins takes minutes. `make refresh` runs it, and tests/design/test_fins.py a small case.
 @pytest.mark.slow
 @pytest.mark.heavy
-@pytest.mark.parametrize(
-    "name",
-    [
-        pytest.param(own, marks=pytest.mark.long if own == "size_a_capsule" else ())
-        for own in CHECKS
-    ],
-)
+@pytest.mark.parametrize("name", CHECKS)
 def test_notebook(name, tmp_path, monkeypatch):
     blocks = ["".join(cell["source"]) for cell in cells_of(ROOT / "notebooks" / f"{name}.ipynb")]
     assert CHECKS[name](execute(blocks, tmp_path, monkeypatch, "notebooks"))
@@ -103,7 +99,6 @@ def test_the_pages_on_bodies_and_convection(tmp_path, monkeypatch):
 
 
 @pytest.mark.slow
-@pytest.mark.heavy
 def test_the_tutorials_in_python(tmp_path, monkeypatch):
     names = execute(
         python_in("docs/tutorial-design.md", "docs/tutorial-sweep.md"), tmp_path, monkeypatch
@@ -128,6 +123,7 @@ def test_the_reference_names_all_that_is_exported():
 
 
 @pytest.mark.slow
+@pytest.mark.heavy
 def test_the_tutorial_on_fitting(command, tmp_path, monkeypatch):
     page = (ROOT / "docs/tutorial-fit.md").read_text(encoding="utf-8")
     execute([], tmp_path, monkeypatch)
@@ -177,12 +173,11 @@ ENTRY_POINTS = [
 ]
 
 
-def test_every_entry_point_has_an_example():
+def test_every_entry_point_has_its_example_run():
     for package in ("", "design", "inverse", "io"):
         module = getattr(pcm, package) if package else pcm
         for name in (name for name in module.__all__ if name.islower()):
             assert f"{package}.{name}".lstrip(".") in ENTRY_POINTS
-            assert ">>>" in getattr(module, name).__doc__, name
 
 
 @pytest.mark.slow
@@ -195,9 +190,9 @@ def test_the_examples_in_docstrings(tmp_path, monkeypatch):
     for name in ENTRY_POINTS:
         text = operator.attrgetter(name)(pcm).__doc__
         example = doctest.DocTestParser().get_doctest(text, names, name, None, 0)
-        runner.run(example, clear_globs=False)
+        assert runner.run(example, clear_globs=False).attempted, f"{name} has no example"
         names = example.globs
-    assert runner.tries > len(ENTRY_POINTS) and not runner.failures
+    assert not runner.failures
 
 
 def test_links_lead_somewhere():

@@ -14,11 +14,8 @@ from reference import STEEL, casting, salt_slab
 
 import diffpcm as pcm
 from diffpcm import analytic
-from diffpcm.problem.bodies import Body
-from diffpcm.problem.component import holds
 from diffpcm.problem.library import LIBRARY
 
-pytestmark = pytest.mark.core
 TIMES = np.array([100.0, 1000.0])
 PRECISIONS = [np.float32, np.float64]
 
@@ -70,16 +67,9 @@ def assert_traces(entry, row, precision, names=TRANSFORMATIONS):
     assert {leaf.dtype for leaf in jax.tree.leaves(found)} == {np.dtype(precision)}
 
 
-def cases():
-    """Bodies and stores take longest, and their own tests transform them in float64."""
-    for name, row in FEATURES.items():
-        is_large = holds(row.problem, Body, pcm.PackedBed, pcm.Channel)
-        yield name, np.float32
-        yield pytest.param(name, np.float64, marks=[pytest.mark.long] * is_large)
-
-
 @pytest.mark.slow
-@pytest.mark.parametrize(("name", "precision"), list(cases()))
+@pytest.mark.parametrize("precision", PRECISIONS)
+@pytest.mark.parametrize("name", FEATURES)
 def test_a_feature(name, precision):
     for entry in (time, solve, simulate):
         assert_traces(entry, FEATURES[name], precision)

@@ -1,10 +1,11 @@
-"""The slab with a density change. The default run takes one balance for each method and case."""
+"""The slab with a density change gives the tables of its paper, and of an independent solution."""
 
 import json
 
 import jax
 import numpy as np
 import pytest
+from common import FINEST
 from reference import DATA, central_difference, salt_slab
 
 import diffpcm as pcm
@@ -27,7 +28,6 @@ MISPRINTS = {
     ("Table6", "rhbim", "total_xs", 3): 0.9010,
     ("Table6", "rhbim", "total_xl", 0): 0.3705,
 }
-QUICK = {("fem", "total_xs", "charge"), ("rhbim", "local_xl", "discharge")}
 
 
 def slab_of(case):
@@ -40,8 +40,7 @@ def table_cases():
         for balance in BALANCES:
             for name, case in VALUES["cases"].items():
                 if balance in case[key]:
-                    marks = () if (method, balance, case["kind"]) in QUICK else pytest.mark.slow
-                    yield pytest.param(name, method, key, balance, marks=marks)
+                    yield name, method, key, balance
 
 
 @pytest.mark.parametrize(("name", "method", "key", "balance"), list(table_cases()))
@@ -115,6 +114,7 @@ def test_lower_degrees_converge(degree, order):
     assert np.log2(errors[0] / errors[1]) / 2 > order
 
 
+@pytest.mark.slow
 def test_gradient_and_refusals():
     slab = slab_of(VALUES["cases"]["KNO3_discharge_not_printed"])
     model = RodriguezAleman("local", "liquid", "rhbim")
@@ -149,7 +149,5 @@ def test_the_solver_takes_the_volume_change(name):
         pcm.Profile(x, start),
         volume_change=True,
     )
-    heat = pcm.simulate(
-        problem, DAY * np.array(expected["days"]), 0.0, pcm.Enthalpy(200, 800)
-    ).stored_heat
+    heat = pcm.simulate(problem, DAY * np.array(expected["days"]), 0.0, FINEST).stored_heat
     np.testing.assert_allclose(np.abs(heat) / 1e9, expected["dh_GJ"], rtol=0.002)

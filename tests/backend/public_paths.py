@@ -6,6 +6,7 @@ import warnings
 import jax
 import numpy as np
 import pytest
+from common import COARSE
 from reference import SPHERE, central_difference, time_at
 
 import diffpcm as pcm
@@ -13,17 +14,15 @@ from diffpcm.backend import optional
 from diffpcm.inverse import Experiment, Probe, fit
 
 jax.config.update("jax_enable_x64", True)
-jax.config.update("jax_disable_most_optimizations", True)
 warnings.simplefilter("ignore", pcm.ResolutionWarning)
 optional.KNOWN_RELEASES = ((0, 1), (0, 2))
-GRID = pcm.Enthalpy(24, 64)
 
 with pytest.warns(UserWarning, match="has not been tested with JAX"):
     folder = pcm.use_cache()
 
 
 def time(h):
-    return time_at(SPHERE, {"surface.h": h}, GRID)
+    return time_at(SPHERE, {"surface.h": h}, COARSE)
 
 
 assert abs(time(150.0) / 1504.7 - 1) < 0.002
@@ -31,23 +30,31 @@ assert list(folder.glob("jax/*"))
 slope = central_difference(time, 150.0, 0.5)
 np.testing.assert_allclose(jax.jit(jax.grad(time))(150.0), slope, rtol=0.005)
 
-swept = pcm.sweep(SPHERE, {"surface.h": [150.0, 300.0]}, GRID)
+swept = pcm.sweep(SPHERE, {"surface.h": [150.0, 300.0]}, COARSE)
 np.testing.assert_allclose(swept["time"], [time(150.0), time(300.0)], rtol=1e-5)
 
 times = np.linspace(0, 600, 100)
 solid = pcm.with_parameters(SPHERE, {"material": pcm.Material(solid=SPHERE.material.solid)})
 
 
-@jax.jit
 def centre(h):
-    return pcm.simulate(pcm.with_parameters(solid, {"surface.h": h}), times, 0.0, GRID).temperature
+    return pcm.simulate(
+        pcm.with_parameters(solid, {"surface.h": h}), times, 0.0, COARSE
+    ).temperature
 
 
-slope = central_difference(centre, 150.0, 0.5).sum()
-np.testing.assert_allclose(jax.jit(jax.grad(lambda h: centre(h).sum()))(150.0), slope, rtol=0.005)
+@jax.jit
+def centre_and_slope(h):
+    found, pull = jax.vjp(centre, h)
+    return found, pull(np.ones(found.shape))[0]
 
-readings = centre(150.0)[:, 0] + np.random.default_rng(0).normal(0, 0.05, len(times))
-found = fit(Experiment(solid, times, [Probe(readings, 0.0)]), {"surface.h": 100}, model=GRID)
+
+slope = central_difference(lambda h: centre_and_slope(h)[0], 150.0, 0.5).sum()
+readings, found = centre_and_slope(150.0)
+np.testing.assert_allclose(found, slope, rtol=0.005)
+
+readings = readings[:, 0] + np.random.default_rng(0).normal(0, 0.05, len(times))
+found = fit(Experiment(solid, times, [Probe(readings, 0.0)]), {"surface.h": 100}, model=COARSE)
 np.testing.assert_allclose(found.parameters["surface.h"].value, 150, rtol=0.005)
 
 quick = tuple(f"diffpcm.backend.{name}" for name in ("cpu", "eager", "linear_primitive"))

@@ -1,15 +1,14 @@
 """A kernel is never taken for another, and a stored one that fails is replaced."""
 
 import dataclasses
-import os
-import subprocess
-import sys
 from pathlib import Path
+from types import SimpleNamespace
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from common import COARSE, python
 from reference import SPHERE
 
 import diffpcm as pcm
@@ -18,7 +17,6 @@ from diffpcm.backend.eager import kernels
 from diffpcm.backend.fusion import compiled_apart
 from diffpcm.backend.programs import Program
 
-pytestmark = pytest.mark.core
 HERE = Path(__file__).parent
 ROWS = np.arange(3.0)
 
@@ -45,16 +43,6 @@ def as_kernel(function):
     return Program(compiled_apart(function), closure=function)
 
 
-def python(*arguments, **variables):
-    paths = os.pathsep.join(map(str, HERE.parents[:2]))
-    variables = os.environ | {"PYTHONPATH": paths} | {key: str(variables[key]) for key in variables}
-    run = subprocess.run(
-        [sys.executable, *arguments], env=variables, capture_output=True, text=True
-    )
-    assert run.returncode == 0, run.stderr[-3000:]
-    return run.stdout
-
-
 @pytest.mark.lowest
 def test_large_constants_tell_kernels_apart(folder):
     for level in (1.0, 2.0):
@@ -67,7 +55,7 @@ def test_large_constants_tell_kernels_apart(folder):
 def test_an_edited_table_in_a_surface_gets_its_own_answer():
     def time(surface):
         problem = dataclasses.replace(SPHERE, surface=surface)
-        return float(pcm.phase_change_time(problem, pcm.Enthalpy(24, 64)))
+        return float(pcm.phase_change_time(problem, COARSE))
 
     for level in (150.0, 50.0):
 
@@ -98,8 +86,18 @@ def test_a_kernel_with_a_callback_is_neither_shared_nor_stored(folder, capfd):
     assert not list(folder.iterdir())
 
 
-def test_the_platforms_version_is_part_of_every_key():
-    assert repr(jax.devices()[0].client.platform_version) in store.setting()
+def test_a_kernel_from_another_version_of_the_platform_is_not_loaded(folder, compiled, monkeypatch):
+    class Device(SimpleNamespace):
+        def __str__(self):
+            return "the only device"
+
+    for version, compiles in [("cuda 12", True), ("cuda 12", False), ("cuda 13", True)]:
+        device = Device(device_kind="gpu", client=SimpleNamespace(platform_version=version))
+        monkeypatch.setattr(store, "default_device", lambda device=device: device)
+        restart()
+        compiled.clear()
+        np.testing.assert_allclose(as_kernel(jnp.sin)(ROWS), np.sin(ROWS))
+        assert bool(compiled) == compiles, version
 
 
 @pytest.mark.lowest
@@ -138,7 +136,8 @@ if sys.argv[1] == "store":
 print(pcm.phase_change_time(SPHERE))
 """
     folders = {"DIFFPCM_CACHE": tmp_path / "own", "JAX_COMPILATION_CACHE_DIR": tmp_path / "jax"}
-    times = [float(python("-c", code, how, **folders)) for how in ("bare", "store", "store")]
+    folders["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = 0
+    times = [float(python("-c", code, how, **folders).stdout) for how in ("bare", "store", "store")]
     assert times == pytest.approx([1504.7] * 3, rel=0.002)
 
 

@@ -1,11 +1,9 @@
 """Stored programs, as separate runs of the command line meet them."""
 
 import json
-import os
-import subprocess
-import sys
 
 import pytest
+from common import python
 from reference import SPHERE
 
 import diffpcm as pcm
@@ -14,10 +12,8 @@ import diffpcm as pcm
 @pytest.mark.slow
 def test_programs_are_reused_and_damaged_ones_replaced(tmp_path):
     def run(*words):
-        variables = os.environ | {"DIFFPCM_CACHE": str(tmp_path / "cache")}
-        line = [sys.executable, "-m", "diffpcm", *words]
-        done = subprocess.run(line, cwd=tmp_path, env=variables, capture_output=True, text=True)
-        assert done.returncode == 0 and "persistent" not in done.stderr, done.stderr
+        done = python("-m", "diffpcm", *words, cwd=tmp_path, DIFFPCM_CACHE=tmp_path / "cache")
+        assert "persistent" not in done.stderr
         return done.stdout, "Compiling" in done.stderr
 
     run("init")

@@ -1,14 +1,12 @@
 """Each command, as a user runs it."""
 
-import os
 import shutil
-import subprocess
-import sys
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
+from common import python
 from reference import DATA
 
 import diffpcm as pcm
@@ -76,6 +74,7 @@ def test_simulate(command, case, tmp_path):
 
 
 @pytest.mark.lowest
+@pytest.mark.heavy
 def test_fit_report_keeps_text_as_text_and_spares_inputs(command, tmp_path):
     name = "=<b>$x_$"
     (tmp_path / "fit.json").write_text(
@@ -192,6 +191,7 @@ def test_output_folders_with_a_colon_or_a_tilde(command, case, tmp_path, monkeyp
 
 
 @pytest.mark.lowest
+@pytest.mark.slow
 def test_optimize(command, case):
     request = (
         '[optimize]\nmaximize = "shape.size"\nvariables.shape.size = ["5 mm", '
@@ -207,19 +207,6 @@ def test_the_cache_is_private(tmp_path, monkeypatch):
     assert cache_folder() is None
 
 
-@pytest.mark.slow
-def test_a_second_run_from_the_cache_gives_the_same_fit(tmp_path):
-    def run():
-        call = [sys.executable, "-m", "diffpcm", "fit", STUDY / "case.toml", "--json"]
-        return subprocess.run(
-            call, env=os.environ | {"DIFFPCM_CACHE": str(tmp_path)}, capture_output=True, check=True
-        ).stdout
-
-    first = run()
-    next(tmp_path.glob("*.stored")).write_bytes(b"damaged")
-    assert run() == first
-
-
 def test_help_starts_no_jax():
     code = "import sys, diffpcm.cli.main; assert not {'jax', 'numpy'} & set(sys.modules)"
-    subprocess.run([sys.executable, "-c", code], check=True)
+    python("-c", code)

@@ -3,6 +3,7 @@
 import jax
 import numpy as np
 import pytest
+from common import FINEST
 from reference import SPHERE, WATER, time_at
 
 import diffpcm as pcm
@@ -61,6 +62,7 @@ def test_a_users_metric_melting_time_and_a_binding_bound():
     assert bound.gain == pytest.approx(heat * (1 / np.sqrt(heat * 0.005) + 0.005 / 0.58), rel=0.01)
 
 
+@pytest.mark.slow
 def test_a_pareto_front_trades_energy_for_time():
     foam = Filler(pcm.Phase(200, 900, 2700))
     aims = (Maximize("energy_per_volume"), Minimize("time"))
@@ -83,7 +85,6 @@ def test_a_pareto_front_trades_energy_for_time():
 
 @pytest.mark.slow
 @pytest.mark.heavy
-@pytest.mark.long
 def test_four_variables_beat_a_sweep_of_100000():
     flow = pcm.ForcedConvection("air", "cylinder", 3.0)
     problem = pcm.Problem(
@@ -115,7 +116,7 @@ def test_four_variables_beat_a_sweep_of_100000():
     assert found.feasible
     assert found.objective >= energy.where(allowed).max()
     assert sum(found.solves.values()) < 2000
-    assert pcm.phase_change_time(found.problem, pcm.Enthalpy(200, 800)) <= 3600
+    assert pcm.phase_change_time(found.problem, FINEST) <= 3600
 
 
 def test_sensitivities_and_uncertainty_against_planks_formula():

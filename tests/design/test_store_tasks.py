@@ -31,7 +31,6 @@ inlet = "356 K"
 h = 169
 axial_conductivity = 0
 """
-pytestmark = pytest.mark.heavy
 
 
 def written(folder, text):
@@ -84,6 +83,7 @@ def test_time_simulate_and_sweep_agree(command, tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.heavy
 def test_h_and_the_height_are_fitted_to_an_outlet_from_another_solver(command, tmp_path):
     rows = np.c_[times_of(CASES[0]), CASES[0]["outlet_K"]]
     np.savetxt(tmp_path / "log.csv", rows, "%.3f", ",", header="time (s),out (K)", comments="")
@@ -98,7 +98,6 @@ def test_h_and_the_height_are_fitted_to_an_outlet_from_another_solver(command, t
 
 
 @pytest.mark.slow
-@pytest.mark.long
 def test_the_best_tank_rests_on_its_volume_and_its_pressure_drop(command, tmp_path):
     text = (
         CASE.replace("solver = { cells = 16, steps = 64, tolerance = 0.03 }", "")
@@ -120,6 +119,7 @@ def test_the_best_tank_rests_on_its_volume_and_its_pressure_drop(command, tmp_pa
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::diffpcm.ResolutionWarning")
+@pytest.mark.heavy
 def test_the_ice_tanks_first_discharge_predicts_the_others(measured):
     found, errors = ice_tank_errors(measured)
     outlet, fraction = np.array([[np.sqrt(np.mean(x**2)) for x in run] for run in errors]).T

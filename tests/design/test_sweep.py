@@ -6,13 +6,13 @@ import signal
 import subprocess
 import sys
 import time
-from pathlib import Path
 
 import jax
 import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+from common import environment
 from reference import DATA, SPHERE, time_at
 
 import diffpcm as pcm
@@ -29,15 +29,10 @@ def plank(h, size):
     return 1000 * size / 3 * 334e3 / 20 * (1 / h + size / 4.4)
 
 
-def python(code, **environment):
-    prelude = (
-        "import jax, numpy as np; jax.config.update('jax_enable_x64', True); "
-        "import diffpcm as pcm; from reference import SPHERE\n"
-    )
-    paths = os.pathsep.join([str(DATA.parent), str(Path(pcm.__file__).parents[1])])
-    return subprocess.Popen(
-        [sys.executable, "-c", prelude + code], env=os.environ | environment | {"PYTHONPATH": paths}
-    )
+def start(code, **variables):
+    prelude = "import jax, numpy as np, diffpcm as pcm; from reference import SPHERE\n"
+    own = environment(JAX_ENABLE_X64=True, **variables)
+    return subprocess.Popen([sys.executable, "-c", prelude + code], env=own)
 
 
 def test_a_grid_is_labelled_and_compiled_once(compiled):
@@ -107,14 +102,14 @@ def test_a_folder_of_version_2_opens_whole():
     assert found["time"].sel({"surface.h": 150, "shape.size": 0.02}) == pytest.approx(1504, abs=2)
 
 
-@pytest.mark.heavy  # As in the other process, or the last digits would differ.
+@pytest.mark.heavy
 @pytest.mark.slow
 def test_killed_and_resumed(tmp_path):
     call = (
         "pcm.sweep(SPHERE, {'surface.h': np.geomspace(10, 1000, 12000)}, out=OUT, chunk_size=250)"
     )
     process, enough = (
-        python(call.replace("OUT", repr(str(tmp_path)))),
+        start(call.replace("OUT", repr(str(tmp_path)))),
         random.Random(0).randint(2, 20),
     )
     while process.poll() is None and len(list(tmp_path.glob("chunks/0*"))) < enough:
@@ -158,7 +153,7 @@ def test_four_devices_equal_one(tmp_path):
         f"pcm.sweep(SPHERE, {{'surface.h': np.linspace(50, 500, 23)}}, chunk_size=10, "
         f"out={str(tmp_path)!r})"
     )
-    assert python(code, JAX_NUM_CPU_DEVICES="4").wait() == 0
+    assert start(code, JAX_NUM_CPU_DEVICES="4").wait() == 0
     xr.testing.assert_allclose(
         open_sweep(tmp_path),
         pcm.sweep(SPHERE, {"surface.h": np.linspace(50, 500, 23)}, chunk_size=250),
@@ -177,6 +172,7 @@ def test_the_kernel_lowers_for_cuda():
 
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.lowest
+@pytest.mark.slow
 def test_a_dask_worker_is_killed_midway(tmp_path, monkeypatch):
     import distributed
 

@@ -7,6 +7,7 @@ import ezdxf
 import numpy as np
 import pytest
 import shapely
+from common import TINY
 from reference import SPHERE, WATER
 
 import diffpcm as pcm
@@ -55,7 +56,7 @@ def test_vtk_reads_the_fields_of_every_body(tmp_path, name):
     from vtkmodules.vtkIOXML import vtkXMLStructuredGridReader
 
     problem = pcm.Problem(WATER, BODIES[name], SPHERE.surface, 280.0)
-    solution = pcm.simulate(problem, [60.0], model=pcm.Enthalpy(8, 16), fields=True)
+    solution = pcm.simulate(problem, [60.0], model=TINY, fields=True)
     pcm.io.save_fields(problem, solution, tmp_path / "run.pvd")
     reader = vtkXMLStructuredGridReader()
     reader.SetFileName(str(tmp_path / "run/00000.vts"))

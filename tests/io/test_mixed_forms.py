@@ -116,7 +116,8 @@ def test_read_right_or_refused_with_advice_that_works(tmp_path, first):
         np.testing.assert_allclose(log.time, seconds, atol=1e-3, err_msg=f"seed {seed}")
         found = np.array([log[name] for name in names]) - 273.15
         np.testing.assert_allclose(found, CELSIUS, atol=1e-3, err_msg=f"seed {seed}")
-    assert at_once > 20  # About two in three need an option by design.
+    # A reader that asked about every file would never be wrong, and of no use.
+    assert at_once > 20
 
 
 def enthalpy(celsius):

@@ -5,6 +5,7 @@ import datetime
 import numpy as np
 import pandas as pd
 import pytest
+from common import COARSE
 from reference import SPHERE
 
 import diffpcm as pcm
@@ -50,7 +51,7 @@ def test_durations_serve_as_knots_bounds_and_limits(times):
 @pytest.mark.filterwarnings("ignore::diffpcm.ResolutionWarning")
 def test_a_history_at_durations():
     found, true = (
-        pcm.simulate(SPHERE, times, [0.0, 0.012], pcm.Enthalpy(24, 64)).temperature
+        pcm.simulate(SPHERE, times, [0.0, 0.012], COARSE).temperature
         for times in (DURATIONS[0], SECONDS)
     )
     np.testing.assert_array_equal(found, true)

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from common import COARSE
 from features import NETWORK, Learned
 from reference import SPHERE, central_difference
 
@@ -14,8 +15,6 @@ import diffpcm as pcm
 from diffpcm.inverse import Experiment, Probe, fit
 from diffpcm.problem.own_surfaces import reads_time
 
-pytestmark = pytest.mark.core
-GRID = pcm.Enthalpy(24, 64)
 ICE = dataclasses.replace(SPHERE, initial_temperature=263.15, surface=pcm.HeatFlux(800.0))
 
 
@@ -31,19 +30,20 @@ HEATED = dataclasses.replace(ICE, surface=Heater(800.0))
 
 
 def test_it_gives_the_time_of_the_same_flux():
-    time = pcm.phase_change_time(HEATED, GRID)
-    assert time == pytest.approx(float(pcm.phase_change_time(ICE, GRID)), rel=1e-6)
+    time = pcm.phase_change_time(HEATED, COARSE)
+    assert time == pytest.approx(float(pcm.phase_change_time(ICE, COARSE)), rel=1e-6)
 
 
 @pytest.mark.slow
+@pytest.mark.heavy
 def test_it_is_fitted_and_swept_in_its_own_unit():
     times = np.linspace(0, 2000, 100)
     readings = pcm.simulate(ICE, times, [0.018]).temperature[:, 0]
     found = fit(Experiment(HEATED, times, [Probe(readings, 0.018)]), {"surface.power": 300})
     assert found.parameters["surface.power"].value == pytest.approx(800, rel=0.005)
     assert "W/m²" in str(found)
-    swept = pcm.sweep(HEATED, {"surface.power": [400, 800]}, GRID)
-    assert swept["time"][1] == pytest.approx(float(pcm.phase_change_time(ICE, GRID)), rel=1e-5)
+    swept = pcm.sweep(HEATED, {"surface.power": [400, 800]}, COARSE)
+    assert swept["time"][1] == pytest.approx(float(pcm.phase_change_time(ICE, COARSE)), rel=1e-5)
     assert swept["surface.power"].units == "W/m²"
 
 
@@ -71,7 +71,7 @@ def test_it_may_hold_any_pytree():
     surface = Assorted(jnp.array([100.0, 7.0, 50.0]), np.array([1, 2]), extras, NETWORK)
     problem = dataclasses.replace(SPHERE, surface=surface)
     assert pcm.get_parameter(problem, "surface.extras.air") == 253.15
-    assert pcm.phase_change_time(problem, GRID) == pytest.approx(1504.7, rel=0.002)
+    assert pcm.phase_change_time(problem, COARSE) == pytest.approx(1504.7, rel=0.002)
 
 
 @pytest.mark.slow
@@ -80,7 +80,7 @@ def test_a_network_that_reads_the_time_has_its_gradient():
 
     @jax.jit
     def time(own):
-        return pcm.phase_change_time(dataclasses.replace(SPHERE, surface=own), GRID)
+        return pcm.phase_change_time(dataclasses.replace(SPHERE, surface=own), COARSE)
 
     def scaled(factor):
         return jax.tree.map(lambda leaf: factor * leaf, surface)

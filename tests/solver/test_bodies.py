@@ -5,6 +5,7 @@ import dataclasses
 import jax
 import numpy as np
 import pytest
+from common import BODY, FINE, FINE_BODY, time_on_grid, traced
 from reference import SPHERE, WATER, central_difference, time_at
 from reference_bodies import CASES, goals_of, problem_of, random_body
 from scipy import optimize, special
@@ -20,8 +21,6 @@ CAN = pcm.Problem(WATER, pcm.Can(0.02, 0.06), COLD, 288.15)
 METAL, WAX = pcm.Phase(160, 880, 2800), problem_of(CASES[0]).material
 FINS = pcm.FinnedPlate(0.02, 0.01, 0.015, 0.001, METAL, 0.001)
 PLATE = pcm.Problem(WAX, FINS, pcm.Convection(2000.0, 295.0), 320.0)
-GRID = pcm.Enthalpy(16, 48)
-on_grid = jax.jit(lambda problem, until=None: pcm.phase_change_time(problem, until=until))
 
 
 def with_insert(box):
@@ -73,21 +72,19 @@ def test_the_linear_solver_matches_a_dense_solve(prepare):
 
 def test_finned_plates_meet_their_references():
     for case in (case for case in CASES if case["name"].startswith("finned plate")):
-        assert on_grid(problem_of(case)) == pytest.approx(case["time_s"], rel=0.01)
+        found = jax.jit(pcm.phase_change_time)(problem_of(case))
+        assert found == pytest.approx(case["time_s"], rel=0.01)
 
 
 @pytest.mark.slow
-@pytest.mark.heavy
 def test_every_reference_time():
     for case in CASES:
         for key, goal in goals_of(case).items():
-            assert on_grid(problem_of(case), goal) == pytest.approx(case[key], rel=0.01), case[
-                "name"
-            ]
+            found = time_on_grid(problem_of(case), until=goal)
+            assert found == pytest.approx(case[key], rel=0.01), case["name"]
 
 
 @pytest.mark.slow
-@pytest.mark.heavy
 def test_whole_bodies_use_their_symmetry():
     can, brick = (problem_of(CASES[index]) for index in (0, 5))
     (radius, half), sides = can.shape.size, [2 * side for side in brick.shape.size]
@@ -140,9 +137,8 @@ def test_a_long_can_is_a_cylinder(name):
         chain, shape=pcm.Can(0.02, 40.0), surface=pcm.Faces(outer=chain.surface)
     )
     times, radii = np.array([300.0, 1200.0, 2000.0]), [0.0, 0.012, 0.02]
-    run = jax.jit(lambda *given: simulate_on_grid(*given)[0])
-    expected = run(chain, times, np.array(radii), pcm.Enthalpy(100, 300))
-    found = run(can, times, np.array([(r, 20.0) for r in radii]), pcm.Enthalpy(32, 192))
+    expected = simulate_on_grid(chain, times, np.array(radii), FINE)[0]
+    found = simulate_on_grid(can, times, np.array([(r, 20.0) for r in radii]), FINE_BODY)[0]
     np.testing.assert_allclose(found.temperature, expected.temperature, atol=0.15)
     np.testing.assert_allclose(found.liquid_fraction, expected.liquid_fraction, atol=0.003)
     np.testing.assert_allclose(found.front, expected.front, atol=2e-4)
@@ -157,12 +153,13 @@ def test_goals_and_statuses_in_a_sector_are_those_of_an_annulus():
         WATER, pcm.Shape.annulus(0.005, 0.02), pcm.Insulated(), 280.0, inner_surface=COLD
     )
     sector = pcm.Problem(WATER, pcm.Sector(0.005, 0.02), COLD, 280.0)
+    on_grid = traced(lambda problem, until: pcm.phase_change_time(problem, until=until))
     for goal, own in [
         (pcm.FrontDepth(0.006),) * 2,
         (pcm.CentreTemperature(265.0),) * 2,
         (pcm.PointTemperature(270.0, 0.008), pcm.PointTemperature(270.0, (0.008, 0.2))),
     ]:
-        assert on_grid(sector, own) == pytest.approx(float(on_grid(ring, goal)), rel=0.01)
+        assert on_grid(sector, own) == pytest.approx(time_on_grid(ring, until=goal), rel=0.01)
     assert on_grid(pcm.with_parameters(sector, {"surface.ambient": 275.0}), own) == np.inf
     assert np.isnan(on_grid(pcm.with_parameters(sector, {"shape.angle": -1.0}), own))
     with pytest.warns(pcm.ResolutionWarning):
@@ -185,11 +182,11 @@ def series(biot, fourier, at, is_round):
 @pytest.mark.slow
 def test_plain_solids_meet_the_product_of_series_at_second_order():
     solid, surface = pcm.Material(solid=pcm.Phase(1, 1, 1)), pcm.Convection(2.0, 300.0)
-    run = jax.jit(lambda *given: simulate_on_grid(*given)[0].temperature[0])
 
     def errors(shape, points, exact):
         given = pcm.Problem(solid, shape, surface, 301.0), np.array([0.3]), np.array(points, float)
-        found = [run(*given, pcm.Enthalpy(cells, 8 * cells)) for cells in (8, 16)]
+        grids = pcm.Enthalpy(8, 64), pcm.Enthalpy(16, 128)
+        found = [simulate_on_grid(*given, grid)[0].temperature[0] for grid in grids]
         return np.abs(np.array(found) - 300 - exact)
 
     def slab(half, at):
@@ -223,11 +220,11 @@ def test_slopes_match_converged_differences_with_no_staircase(problem, paths):
         changed = dict(zip(paths, values * jax.numpy.exp(logs), strict=True))
         return jax.numpy.log(time_at(problem, changed, model))
 
-    fine = jax.jit(lambda logs: log_time(logs, pcm.Enthalpy(32, 128)))
+    fine = traced(lambda logs: log_time(logs, FINE_BODY))
     steps = 0.02 * np.arange(-2, 3)
     curves = [np.polyder(np.polyfit(steps, [fine(x * e) for x in steps], 4)) for e in np.eye(3)]
     logs = np.outer(np.linspace(-0.025, 0.025, 51), [1, 0, 0])
-    found, slopes = jax.jit(jax.vmap(jax.value_and_grad(log_time)))(logs)
+    found, slopes = traced(jax.vmap(jax.value_and_grad(log_time)))(logs)
     np.testing.assert_allclose(slopes[25], [own[-1] for own in curves], atol=0.005)
     expected = np.polyval(curves[0], logs[:, 0])
     np.testing.assert_allclose(slopes[:, 0], expected, atol=0.005)
@@ -246,7 +243,7 @@ def test_fins_of_one_length_each_have_their_own_slope():
             until=pcm.LiquidFraction(0.2),
         )
 
-    run, lengths = jax.jit(jax.value_and_grad(time)), np.array([0.014, 0.014])
+    run, lengths = traced(jax.value_and_grad(time)), np.array([0.014, 0.014])
     expected = [
         central_difference(lambda x, e=e: run(lengths + x * e)[0], 0, 4e-4) for e in np.eye(2)
     ]
@@ -259,10 +256,9 @@ def test_fins_of_one_length_each_have_their_own_slope():
 
 
 @pytest.mark.slow
-@pytest.mark.heavy
 def test_random_bodies_scale_as_they_must():
     """Multiplying every h and k by a factor divides the time by it."""
-    run = jax.jit(jax.value_and_grad(pcm.phase_change_time))
+    run = traced(jax.value_and_grad(pcm.phase_change_time))
     for problem in map(random_body, (1, 27, 51, 63, 65, 73, 101, 103, 127, 151, 155)):
         time, gradient = run(problem)
         assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(gradient))
@@ -272,21 +268,20 @@ def test_random_bodies_scale_as_they_must():
 
 
 @pytest.mark.slow
-@pytest.mark.long
 def test_histories_have_gradients_in_both_modes_and_in_float32():
     def read(problem):
-        return pcm.simulate(problem, [400.0], [(0.012, 0.001)], GRID).temperature[0, 0]
+        return pcm.simulate(problem, [400.0], [(0.012, 0.001)], BODY).temperature[0, 0]
 
     def by_thickness(value):
         return read(pcm.with_parameters(PLATE, {"shape.fin_thickness": value}))
 
     value, slope = jax.jit(jax.value_and_grad(by_thickness))(1e-3)
-    forward = jax.jit(lambda x: jax.jvp(by_thickness, (x,), (1.0,)))
+    forward = traced(lambda x: jax.jvp(by_thickness, (x,), (1.0,)))
     assert forward(1e-3)[1] == pytest.approx(float(slope), rel=1e-4)
     assert slope == pytest.approx(central_difference(lambda x: forward(x)[0], 1e-3, 5e-5), rel=0.05)
-    expected = float(on_grid(PLATE))
+    expected = float(time_on_grid(PLATE))
     with jax.enable_x64(False):
-        time, gradient = jax.jit(jax.value_and_grad(pcm.phase_change_time))(PLATE)
+        time, gradient = traced(jax.value_and_grad(pcm.phase_change_time))(PLATE)
         assert time.dtype == np.float32 and time == pytest.approx(expected, rel=1e-3)
         assert -1 < gradient.shape.fin_thickness * 1e-3 / time < 0
     assert 295 < value < 315
@@ -294,7 +289,7 @@ def test_histories_have_gradients_in_both_modes_and_in_float32():
 
 def test_straight_fins_around_a_tube_have_their_true_volume():
     shape = pcm.LengthwiseFinnedTube(0.005, 0.025, 6, 0.015, 0.001, METAL, 0.001)
-    found = jax.jit(contents_of)(dataclasses.replace(PLATE, shape=shape), None)
+    found = traced(contents_of)(dataclasses.replace(PLATE, shape=shape), None)
     metal = np.pi * (0.006**2 - 0.005**2) + 6 * 0.015 * 0.001
     assert found.volume == pytest.approx(np.pi * (0.025**2 - 0.005**2), rel=1e-9)
     assert found.solid_volume == pytest.approx(metal, rel=1e-3)

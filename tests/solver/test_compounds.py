@@ -6,6 +6,7 @@ import json
 import jax
 import numpy as np
 import pytest
+from common import MEDIUM, traced
 from reference import DATA, SPHERE, WATER, central_difference
 from scipy import special
 
@@ -86,7 +87,7 @@ def test_a_source_in_a_cylinder_converges_at_second_order():
     rod = pcm.Problem(UNIT, pcm.Shape.cylinder(1), pcm.FixedTemperature(300), 300, heat_source=1)
     coarse, fine = (
         np.abs(pcm.simulate(rod, times, radii, grid).temperature - 300 - exact).max()
-        for grid in (pcm.Enthalpy(12, 50), pcm.Enthalpy(48, 200))
+        for grid in (pcm.Enthalpy(12, 48), MEDIUM)
     )
     assert fine < 1e-4 and np.log2(coarse / fine) / 2 > 1.8
 
@@ -107,13 +108,12 @@ def test_two_solids_that_start_apart_converge_at_second_order(kind):
         problem, point = pcm.Problem(UNIT, block, pcm.Insulated(), 300), (0.9, 0.5)
     coarse, fine = (
         abs(pcm.simulate(problem, [0.02], point, grid).temperature[0, 0] - exact)
-        for grid in (pcm.Enthalpy(12, 50), pcm.Enthalpy(48, 200))
+        for grid in (pcm.Enthalpy(12, 48), MEDIUM)
     )
     assert fine < 0.01 and np.log2(coarse / fine) / 2 > 1.7
 
 
 @pytest.mark.slow
-@pytest.mark.heavy
 def test_an_insert_with_a_contact_and_a_source_is_the_same_layer():
     own = {"contact_resistance": 0.01, "initial_temperature": 300.0, "heat_source": 2e4}
     wax, times = TWO_WAXES.walls[0].material, np.linspace(0, 7000, 8)
@@ -142,13 +142,12 @@ def around_a_pipe(radius):
 
 
 @pytest.mark.slow
-@pytest.mark.heavy
 def test_a_round_pipe_has_the_front_of_an_annulus_and_a_smooth_slope():
     def time(radius):
         frozen = np.pi * (0.03**2 - radius**2) / (0.01 - np.pi * radius**2)
         return pcm.phase_change_time(around_a_pipe(radius), until=pcm.LiquidFraction(1 - frozen))
 
-    run = jax.jit(jax.value_and_grad(time))
+    run = traced(jax.value_and_grad(time))
     found, slope = run(0.01)
     ring = pcm.Shape.annulus(0.01, 0.1 / np.sqrt(np.pi))
     cold = pcm.FixedTemperature(253.15)
@@ -173,7 +172,6 @@ def test_a_polygon_has_its_true_area_either_way_round():
 
 
 @pytest.mark.slow
-@pytest.mark.heavy
 def test_a_patch_passes_its_own_heat_and_over_a_whole_face_is_that_face():
     def ice(surface):
         return pcm.Problem(WATER, pcm.Block((0.02, 0.02)), pcm.Faces(top=surface), 263.15)
@@ -182,7 +180,7 @@ def test_a_patch_passes_its_own_heat_and_over_a_whole_face_is_that_face():
         return pcm.phase_change_time(ice(pcm.Patch((0, edge), warm)), until=half)
 
     warm, half = pcm.Convection(200.0, 300.0), pcm.LiquidFraction(0.5)
-    run = jax.jit(jax.value_and_grad(time))
+    run = traced(jax.value_and_grad(time))
     whole = float(pcm.phase_change_time(ice(warm), until=half))
     assert run(0.02)[0] == pytest.approx(whole, rel=0.003)
     expected = central_difference(lambda edge: run(edge)[0], 0.008, 2e-4)
@@ -206,7 +204,7 @@ def test_slopes_by_a_source_and_a_thickness_in_a_batch_and_in_float32():
 
     steps = 0.02 * np.array([[1, 0], [-1, 0], [0, 1], [0, -1]])
     ends = jax.jit(jax.vmap(log_time))(np.tile(steps, (10, 1)).astype("float32"))[:4]
-    value, slopes = jax.jit(jax.value_and_grad(log_time))(np.zeros(2))
+    value, slopes = traced(jax.value_and_grad(log_time))(np.zeros(2))
     np.testing.assert_allclose(slopes, (ends[::2] - ends[1::2]) / 0.04, atol=0.01)
     assert value == pytest.approx(ends.mean(), abs=0.002)
 

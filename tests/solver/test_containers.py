@@ -7,6 +7,7 @@ import jax.flatten_util
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from common import traced
 from reference import SPHERE, WATER, central_difference, time_at
 from scipy import integrate
 
@@ -147,8 +148,9 @@ SURFACES = {
 }
 
 
-@pytest.mark.parametrize("name", SURFACES)
-@pytest.mark.slow
+@pytest.mark.parametrize(
+    "name", [pytest.param(own, marks=[pytest.mark.slow] * (own != "radiation")) for own in SURFACES]
+)
 def test_lumped_cooling(name):
     surface, loss = SURFACES[name]
 
@@ -209,6 +211,6 @@ def test_gradients_with_every_feature_at_once():
         ).temperature[0, 0]
 
     for function in (time, probe):
-        run = jax.jit(jax.value_and_grad(function))
+        run = traced(jax.value_and_grad(function))
         expected = central_difference(lambda x, run=run: run(x)[0], 0.0, 1e-6)
         assert run(0.0)[1] == pytest.approx(expected, rel=1e-3)

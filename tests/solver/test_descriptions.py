@@ -2,22 +2,20 @@
 
 import dataclasses
 
-import jax
 import numpy as np
 import pytest
+from common import time_on_grid, traced
 from hypothesis import given
 from hypothesis import strategies as st
 from reference import WATER
 
 import diffpcm as pcm
-from diffpcm.backend.programs import Program
 from diffpcm.problem.guard import common_precision
 from diffpcm.solver.meshes.discretise import Resolution, discretise
 
 METAL, FOAM = pcm.Phase(200, 900, 2700), pcm.Phase(0.025, 1400, 35)
 COLD = pcm.Convection(400.0, 243.15)
 HALF = pcm.LiquidFraction(0.5)
-time_of = jax.jit(lambda problem: pcm.phase_change_time(problem, until=HALF))
 
 
 def block(size, *inserts, **faces):
@@ -25,7 +23,7 @@ def block(size, *inserts, **faces):
     return pcm.Problem(WATER, shape, pcm.Faces(**(faces or {"inner": COLD})), 278.15)
 
 
-@Program
+@traced
 def volumes(problem):
     """Of the material, and the heat capacity of the solids."""
     mesh = discretise(problem, Resolution(8, 1)).mesh
@@ -81,7 +79,9 @@ def test_a_thin_wall_is_a_resistance_and_a_chain_is_a_body(seed):
     )  # fmt: skip
     film = pcm.Convection(1 / (1 / COLD.h + gap / 0.025), COLD.ambient)
     chain = pcm.Problem(WATER, pcm.Shape.cylinder(radius), film, 278.15)
-    assert time_of(walled) == pytest.approx(time_of(chain), rel=0.01)
+    assert time_on_grid(walled, until=HALF) == pytest.approx(
+        time_on_grid(chain, until=HALF), rel=0.01
+    )
 
 
 @pytest.mark.slow
@@ -90,7 +90,7 @@ def test_a_plug_through_a_lid():
     lid, plug = (((0, 0.03), (0.02, 0.04)), FOAM), (((0, 0.027), (0.02, 0.04)), METAL)
     pot = block((0.03, 0.04), lid, plug, top=pcm.FixedTemperature(233.15))
     pot = dataclasses.replace(pot, shape=dataclasses.replace(pot.shape, axisymmetric=True))
-    assert time_of(pot) == pytest.approx(257, rel=0.015)
+    assert time_on_grid(pot, until=HALF) == pytest.approx(257, rel=0.015)
 
 
 @pytest.mark.slow
@@ -106,7 +106,7 @@ def test_a_thick_cold_mould():
         sand = pcm.Wall(thickness, 0.7, 1100, 1600, initial_temperature=295.0)
         air = pcm.Convection(10.0, 295.0)
         casting = pcm.Problem(iron, pcm.Can(0.03, 0.08), air, 1600.0, walls=[sand])
-        assert jax.jit(pcm.phase_change_time)(casting) == pytest.approx(362, rel=0.015)
+        assert time_on_grid(casting) == pytest.approx(362, rel=0.015)
 
 
 def test_a_wall_that_would_melt_is_named():
@@ -128,6 +128,7 @@ def test_an_insert_that_would_melt_is_named():
 
 
 def test_a_metal_is_cold_as_a_fin_or_a_wall_and_hot_as_a_casting():
+    """At room temperature, handbooks give copper 401 W/(m K) and aluminium 237."""
     copper = pcm.material("copper")
     assert pcm.wall("copper", 1e-3).conductivity == 401 > copper.solid.conductivity
     assert pcm.FinnedPlate(0.03, 0.01, 0.02, 1e-3, copper).metal.conductivity == 401

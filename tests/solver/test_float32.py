@@ -5,11 +5,11 @@ import dataclasses
 import jax
 import numpy as np
 import pytest
+from common import COARSE, traced
 from reference_cycles import CYCLES, cycling, mean_fraction
 
 import diffpcm as pcm
 
-pytestmark = pytest.mark.core
 DAY = 86_400
 
 
@@ -48,15 +48,14 @@ def test_a_metal_melts_behind_insulation_as_one_lump():
     # Rounding falls differently from each start.
     for start in np.linspace(932.35, 932.4, 20):
         rod = pcm.Problem(metal, pcm.Shape.cylinder(0.005), oven, start, walls=[foam])
-        assert pcm.phase_change_time(rod, pcm.Enthalpy()) == pytest.approx(610_379, rel=0.01)
+        assert pcm.phase_change_time(rod, COARSE) == pytest.approx(610_379, rel=0.01)
 
 
 @pytest.mark.slow
-@pytest.mark.heavy
 def test_a_front_closes_daily_for_a_month():
     """By the end, the steps that it asks for are shorter than the rounding of the clock."""
     case = CYCLES[0]
-    value, slopes = jax.jit(jax.value_and_grad(mean_fraction))(np.zeros(2), *cycling(case))
+    value, slopes = traced(jax.value_and_grad(mean_fraction))(np.zeros(2), *cycling(case))
     assert value == pytest.approx(case["mean_fraction"], abs=0.002)
     np.testing.assert_allclose(slopes, [case["by_melting_point"], case["by_ln_h"]], rtol=0.03)
 

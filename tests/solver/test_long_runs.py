@@ -6,31 +6,43 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from common import COARSE, FINE, traced
 from reference import SPHERE, central_difference
 from reference_cycles import CYCLES, cycling, mean_fraction
 
 import diffpcm as pcm
 from diffpcm.inverse import Experiment, Probe, fit
 
-pytestmark = [pytest.mark.slow, pytest.mark.heavy, pytest.mark.core]
 SLOPES = ("by_melting_point", "by_ln_h")
 
 
+def assert_slopes_of(case, found):
+    true = np.array([case[name] for name in SLOPES])
+    assert np.all(np.abs(found - true) <= 0.03 * (np.abs(true) + 0.03)), (found, true)
+
+
+def test_the_gradient_of_thirty_cycles():
+    found = traced(jax.grad(mean_fraction))(np.zeros(2), *cycling(CYCLES[0]), COARSE)
+    assert_slopes_of(CYCLES[0], found)
+
+
+@pytest.mark.slow
+@pytest.mark.heavy
 def test_the_slopes_of_the_reference_cycles():
     """Both modes share one march here. Two programs round differently, and so take other steps."""
 
-    @jax.jit
+    @traced
     def both_modes(changes, problem, times):
         push = jax.linearize(lambda own: mean_fraction(own, problem, times), changes)[1]
         return jax.vmap(push)(np.eye(2)), jax.linear_transpose(push, changes)(1.0)[0]
 
     for case in CYCLES:
-        true = np.array([case[name] for name in SLOPES])
         forward, reverse = both_modes(np.zeros(2), *cycling(case, always_covered=True))
-        assert np.all(np.abs(forward - true) <= 0.03 * (np.abs(true) + 0.03)), (forward, true)
+        assert_slopes_of(case, forward)
         np.testing.assert_allclose(reverse, forward, rtol=0, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_the_slope_of_a_wallboard_in_sixty_days_of_weather():
     """Differences on this grid and on far finer ones give −0.045 per K."""
     hours = np.arange(24 * 60 + 1.0)
@@ -53,9 +65,10 @@ def test_the_slope_of_a_wallboard_in_sixty_days_of_weather():
         )
         return pcm.simulate(wall, 3600 * hours, 0.0, pcm.Enthalpy(16, 128)).liquid_fraction.mean()
 
-    assert jax.jit(jax.jacfwd(fraction))(298.15) == pytest.approx(-0.045, rel=0.05)
+    assert traced(jax.jacfwd(fraction))(298.15) == pytest.approx(-0.045, rel=0.05)
 
 
+@pytest.mark.slow
 def test_the_slopes_of_a_time_after_forty_cycles_and_of_a_switch():
     times = np.arange(0, 4000, 5.0)
     air = pcm.TimeSeries(times, 253.15 + 10 * np.sin(2 * np.pi * times / 40))
@@ -65,22 +78,26 @@ def test_the_slopes_of_a_time_after_forty_cycles_and_of_a_switch():
         surface = pcm.Switch(pcm.Convection(40.0, air), pcm.Convection(h, air), instant)
         return jnp.log(pcm.phase_change_time(dataclasses.replace(SPHERE, surface=surface), model))
 
-    fine = jax.jit(lambda logs: log_time(logs, pcm.Enthalpy(96, 512)))
+    fine = traced(lambda logs: log_time(logs, FINE))
     true = [central_difference(lambda x, own=own: fine(x * own), 0.0, 3e-4) for own in np.eye(2)]
-    np.testing.assert_allclose(jax.jit(jax.grad(log_time))(np.zeros(2)), true, rtol=0.02)
+    np.testing.assert_allclose(traced(jax.grad(log_time))(np.zeros(2)), true, rtol=0.02)
 
 
+@pytest.mark.heavy
+@pytest.mark.slow
 def test_a_log_of_thirty_cycles_is_fitted():
     """A wrong Jacobian would stop the search early, and give an interval of no width."""
     case, random = CYCLES[0], np.random.default_rng(0)
     problem, times = cycling(case)
-    centre = pcm.simulate(problem, times, 0.0, pcm.Enthalpy(96, 384)).temperature[:, 0]
+    centre = pcm.simulate(problem, times, 0.0, FINE).temperature[:, 0]
     log = Experiment(problem, times, [Probe(centre + random.normal(0, 0.1, len(times)), 0.0)])
     found = fit(log, {"surface.h": 0.6 * case["h"]})
     low, high = found.parameters["surface.h"].interval95
     assert found.converged and low < case["h"] < high < 1.05 * low
 
 
+@pytest.mark.heavy
+@pytest.mark.slow
 def test_the_slopes_of_a_quench_by_each_knot_of_its_boiling_curve():
     """Steps shorten where the curve is steep, and its steepness jumps at every knot."""
     kelvin = np.linspace(360, 1120, 25)
@@ -93,9 +110,9 @@ def test_the_slopes_of_a_quench_by_each_knot_of_its_boiling_curve():
         bar = pcm.Problem(steel, pcm.Shape.cylinder(0.0125), surface, 1123.15)
         return pcm.simulate(bar, np.arange(0, 160, 0.5), 0.011, model).temperature[:, 0]
 
-    fine = jax.jit(lambda logs: skin(logs, pcm.Enthalpy(48, 768, 60_000)))
+    fine = traced(lambda logs: skin(logs, pcm.Enthalpy(48, 768, 60_000)))
     true = [central_difference(lambda x, own=own: fine(x * own), 0.0, 0.01) for own in np.eye(25)]
-    found = jax.jit(jax.jacfwd(lambda logs: skin(logs, pcm.Enthalpy(48, 256))))(np.zeros(25))
+    found = traced(jax.jacfwd(lambda logs: skin(logs, pcm.Enthalpy(48, 256))))(np.zeros(25))
     errors = np.linalg.norm(found.T - np.array(true), axis=1) / np.linalg.norm(true, axis=1)
     assert errors.max() < 0.05
 
@@ -105,7 +122,7 @@ KNOTS = [0, 600, 601, REST - 1, REST, REST + 10_800, REST + 10_801]
 SCHEDULE = np.array([0.167, 0.167, 0, 0, -0.01, -0.01, 0])
 
 
-@jax.jit
+@traced
 def stored_energy(flows):
     """A store is drawn for ten minutes, rests, and is then charged slowly from its other end."""
     salt = pcm.Material(
@@ -121,17 +138,19 @@ def stored_energy(flows):
         salt, pcm.Shape.annulus(0.004, 0.018), pcm.Insulated(), 338.15, inner_surface=coil
     )
     times = [1800, REST - 30, REST + 14_000]
-    return pcm.simulate(store, times, 0.0, pcm.Enthalpy(32, 192)).store.stored_energy
+    return pcm.simulate(store, times).store.stored_energy
 
 
+@pytest.mark.slow
 def test_a_store_gains_nothing_before_its_pump_starts():
     drawn, rested, charged = stored_energy(SCHEDULE)
     assert abs(rested - drawn) < 1e-4 * (charged - drawn)
 
 
+@pytest.mark.slow
 def test_the_slope_by_a_flow_that_is_zero():
     """It is the slope for a flow that becomes positive."""
     trickle = np.array([0.0, 0, 1, 1, 0, 0, 0])
     none, once, twice = (stored_energy(SCHEDULE + own * 1e-4 * trickle)[1] for own in range(3))
-    found = jax.jvp(stored_energy, (SCHEDULE,), (trickle,))[1][1]
+    found = traced(lambda flows: jax.jvp(stored_energy, (flows,), (trickle,))[1][1])(SCHEDULE)
     assert found == pytest.approx((4 * once - 3 * none - twice) / 2e-4, rel=0.02)

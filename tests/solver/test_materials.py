@@ -6,6 +6,7 @@ import json
 import jax
 import numpy as np
 import pytest
+from common import FINE, traced
 from reference import SPHERE, WATER, central_difference, time_at
 from scipy import integrate
 
@@ -193,13 +194,11 @@ def test_degenerate_problems_stay_finite():
         {"initial_temperature": 273.15, "surface.ambient": 273.15},
     ]
     times = []
+    history = traced(jax.value_and_grad(lambda p: pcm.simulate(p, [9.0, 900.0]).temperature.sum()))
     for values in cases:
         problem = pcm.with_parameters(base, values)
         time, slopes = jax.value_and_grad(pcm.phase_change_time)(problem)
-        history = jax.value_and_grad(lambda p: pcm.simulate(p, [9.0, 900.0]).temperature.sum())(
-            problem
-        )
-        assert np.isfinite(jax.tree.leaves((slopes, history))).all()
+        assert np.isfinite(jax.tree.leaves((slopes, history(problem)))).all()
         times.append(time)
     assert times[1] == pytest.approx(MASS_OVER_H * 4000 * np.log(40 / 23.15), rel=0.005)
     assert np.isfinite(times[:3]).all()
@@ -232,8 +231,8 @@ def test_all_commercial_materials(measured):
         problems += [lump(made, *ends), lump(made, *ends[::-1])]
     assert len(problems) == 2 * 153
     stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *problems)
-    times, slopes = jax.vmap(jax.value_and_grad(pcm.phase_change_time))(stacked)
+    times, slopes = traced(jax.vmap(jax.value_and_grad(pcm.phase_change_time)))(stacked)
     assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves((times, slopes)))
     assert (slopes.surface.h < 0).all()
-    fine = jax.vmap(lambda p: pcm.phase_change_time(p, pcm.Enthalpy(64, 256)))(stacked)
+    fine = traced(jax.vmap(lambda p: pcm.phase_change_time(p, FINE)))(stacked)
     np.testing.assert_allclose(times, fine, rtol=0.005)

@@ -7,6 +7,7 @@ import ht
 import jax
 import numpy as np
 import pytest
+from common import BODY, time_on_grid, traced
 from reference import SPHERE, central_difference, time_at
 from reference_melting import CAVITY, OCTADECANE, RUNS, measured_run
 
@@ -16,7 +17,10 @@ from diffpcm.problem import buoyancy, melt_convection
 
 STILL = dataclasses.replace(CAVITY, melt_convection=None)
 BALL = pcm.Problem(OCTADECANE, pcm.Shape.sphere(0.025), pcm.Convection(300.0, 321.15), 298.0)
-on_grid = jax.jit(lambda problem: pcm.phase_change_time(problem, pcm.Enthalpy(32, 96)))
+
+
+def on_grid(problem):
+    return time_on_grid(problem, pcm.Enthalpy(32, 96))
 
 
 def in_body(shape, surface):
@@ -61,7 +65,6 @@ def test_a_layer_turns_over_only_if_it_is_heated_from_below():
 
 
 @pytest.mark.slow
-@pytest.mark.heavy
 def test_a_cavity_melts_alike_in_one_two_and_three_dimensions():
     wall = pcm.Faces(inner=CAVITY.surface)
     for shape in (pcm.Block((0.05, 0.12)), pcm.Brick(0.05, 0.3, 0.12)):
@@ -69,6 +72,7 @@ def test_a_cavity_melts_alike_in_one_two_and_three_dimensions():
         assert on_grid(body) == pytest.approx(float(on_grid(CAVITY)), rel=0.02)
 
 
+@pytest.mark.slow
 def test_a_melt_whose_superheat_dies_away_still_freezes():
     slab = dataclasses.replace(SPHERE, material=pcm.material("water"), shape=pcm.Shape.slab(0.01))
     assert pcm.phase_change_time(slab) == pytest.approx(1740, rel=0.005)
@@ -89,7 +93,7 @@ def test_gradients_match_differences(problem):
     paths = ["melt_convection.factor", "material.liquid.viscosity", "shape.size"]
     values = np.array([pcm.get_parameter(problem, path) for path in paths])
 
-    @jax.jit
+    @traced
     @jax.value_and_grad
     def log_time(logs):
         changed = dict(zip(paths, values * jax.numpy.exp(logs), strict=True))
@@ -144,7 +148,6 @@ def test_a_heater_or_a_slow_start_is_flagged(surface):
 
 
 @pytest.mark.slow
-@pytest.mark.heavy
 def test_wax_between_close_fins_is_not_flagged():
     shape = pcm.FinnedPlate(0.033, 0.003, 0.03, 0.001, pcm.Phase(200, 900, 2700), 0.003)
     sink = pcm.Problem(pcm.material("octadecane"), shape, pcm.Convection(2000.0, 323.15), 293.15)
@@ -158,7 +161,6 @@ def test_a_thick_melt_of_unknown_viscosity_is_named_in_python_too():
 
 
 @pytest.mark.slow
-@pytest.mark.heavy
 def test_a_melt_has_its_own_height_and_converges_beside_a_hot_wall():
     def time(foam, grid=None, until=None):
         top, inert = 0.04 + 2 * foam, pcm.Phase(1e-4, 1000, 1.0)
@@ -169,10 +171,9 @@ def test_a_melt_has_its_own_height_and_converges_beside_a_hot_wall():
         )
         return pcm.phase_change_time(stirred(cavity), grid, until=until)
 
-    grid = pcm.Enthalpy(16, 48)
     with warnings.catch_warnings(action="ignore", category=pcm.ResolutionWarning):
-        assert time(0.04, grid) == pytest.approx(time(0.001, grid), rel=0.005)
-        assert time(0.001, grid) == pytest.approx(time(0.001, grid.refined()), rel=0.01)
+        assert time(0.04, BODY) == pytest.approx(time(0.001, BODY), rel=0.005)
+        assert time(0.001, BODY) == pytest.approx(time(0.001, BODY.refined()), rel=0.01)
 
 
 @pytest.mark.slow

@@ -1,12 +1,10 @@
 """The paths that a GPU takes, checked on the CPU and lowered for CUDA; and compilation."""
 
-import subprocess
-import sys
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from common import COARSE, python
 from reference import SPHERE, reference_table, time_at
 
 import diffpcm as pcm
@@ -31,6 +29,7 @@ def test_tridiagonal_solvers_match_a_dense_solve(solver, transposed):
         np.testing.assert_allclose(found[:, lane], expected, rtol=1e-11)
 
 
+@pytest.mark.slow
 def test_a_block_of_lanes_that_is_large_enough_for_a_library_compiles(monkeypatch):
     monkeypatch.setattr("diffpcm.solver.stepping.derivatives.MOST_LANE_NODES", 128)
     run = jax.jit(jax.vmap(lambda h: time_at(SPHERE, {"surface.h": h}, pcm.Enthalpy(64, 64))))
@@ -88,13 +87,11 @@ def test_lowers_for_cuda(function, transform):
 
 
 @pytest.mark.slow
-@pytest.mark.heavy
 def test_sizes_that_xla_hands_to_a_library():
     model = pcm.Enthalpy(4099, 16)
     assert pcm.phase_change_time(SPHERE, model) == pytest.approx(1504.7, rel=0.03)
-    wide = jax.vmap(lambda t: pcm.simulate(SPHERE, t, 0.0, pcm.Enthalpy(33, 16)).stored_heat)(
-        jnp.full(200, 1e5)
-    )
+    run = jax.vmap(lambda t: pcm.simulate(SPHERE, t, 0.0, pcm.Enthalpy(33, 16)).stored_heat)
+    wide = jax.jit(run)(jnp.full(200, 1e5))
     np.testing.assert_allclose(wide, -1000 * 0.02 / 3 * (4200 * 15 + 334e3 + 2050 * 20), rtol=1e-6)
 
 
@@ -132,7 +129,7 @@ def test_importing_is_light_and_changes_no_setting():
         "assert all(jax.config.values[name] == value for name, value in before.items()); "
         "assert not {'pandas', 'pint', 'matplotlib', 'xarray'} & set(sys.modules)"
     )
-    subprocess.run([sys.executable, "-c", code], check=True)
+    python("-c", code)
 
 
 @pytest.mark.slow
@@ -142,7 +139,7 @@ def test_a_problem_that_is_constant_under_jit():
 
     def heat(h):
         problem = pcm.with_parameters(SPHERE, {"surface.h": pcm.TimeSeries(times, h)})
-        return pcm.simulate(problem, [1e4], 0.0, pcm.Enthalpy(64, 32)).stored_heat[0]
+        return pcm.simulate(problem, [1e4], 0.0, COARSE).stored_heat[0]
 
     expected = -1000 * 0.02 / 3 * (4200 * 15 + 334e3 + 2050 * 20)
     assert jax.jit(heat)(np.full(50, 150.0)) == pytest.approx(expected, rel=1e-5)

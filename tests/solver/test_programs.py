@@ -2,14 +2,12 @@
 
 import dataclasses
 import os
-import subprocess
-import sys
 import textwrap
-from pathlib import Path
 
 import jax
 import numpy as np
 import pytest
+from common import COARSE, python
 from reference import SPHERE
 
 import diffpcm as pcm
@@ -18,7 +16,6 @@ from diffpcm.backend import programs, store
 from diffpcm.inverse import Experiment, Probe, fit
 
 TIMES = np.linspace(0, 2000, 101)
-GRID = pcm.Enthalpy(24, 64)
 pytestmark = pytest.mark.filterwarnings("ignore::diffpcm.ResolutionWarning")
 
 
@@ -50,9 +47,9 @@ def test_the_usual_surfaces_goals_and_walls_share_one_program(compiled):
 
 
 def test_other_times_and_a_longer_log_compile_nothing(compiled):
-    pcm.simulate(logged(100), TIMES, [0.0, 0.012], GRID)
+    pcm.simulate(logged(100), TIMES, [0.0, 0.012], COARSE)
     compiled.clear()
-    pcm.simulate(logged(120), TIMES[:77], [0.005], GRID)
+    pcm.simulate(logged(120), TIMES[:77], [0.005], COARSE)
     assert not compiled
 
 
@@ -60,7 +57,7 @@ def test_other_times_and_a_longer_log_compile_nothing(compiled):
 def test_padding_changes_no_time_and_no_derivative():
     """A plain call pads its arrays and runs its set-up in NumPy; `jit` does neither."""
     problem = dataclasses.replace(logged(37), walls=[pcm.Wall(1e-3, 0.4, 1900, 950)])
-    both = jax.value_and_grad(lambda own: pcm.phase_change_time(own, GRID))
+    both = jax.value_and_grad(lambda own: pcm.phase_change_time(own, COARSE))
     for plain, exact in zip(
         *map(jax.tree.leaves, (both(problem), jax.jit(both)(problem))), strict=True
     ):
@@ -69,12 +66,13 @@ def test_padding_changes_no_time_and_no_derivative():
 
 def test_padding_changes_no_history():
     def run(problem):
-        return pcm.simulate(problem, TIMES, [0.0, 0.012], GRID).temperature
+        return pcm.simulate(problem, TIMES, [0.0, 0.012], COARSE).temperature
 
     np.testing.assert_allclose(run(logged(100)), jax.jit(run)(logged(100)), atol=1e-6, rtol=0)
 
 
 @pytest.mark.slow
+@pytest.mark.heavy
 def test_a_second_fit_of_another_length_or_window_compiles_nothing(compiled):
     solid = changed(material=pcm.Material(solid=SPHERE.material.solid))
     times = np.linspace(0, 600, 400)
@@ -98,10 +96,12 @@ def test_an_edited_subclass_is_not_answered_from_the_store(folder):
                 return share * super().loss(temperature, setting)
 
         programs.forget()
-        return pcm.phase_change_time(changed(surface=Fouled(150, 253.15)), GRID)
+        return pcm.phase_change_time(changed(surface=Fouled(150, 253.15)), COARSE)
 
     for share in (1.0, 0.25):
-        expected = pcm.phase_change_time(changed(surface=pcm.Convection(150 * share, 253.15)), GRID)
+        expected = pcm.phase_change_time(
+            changed(surface=pcm.Convection(150 * share, 253.15)), COARSE
+        )
         assert time_with(share) == pytest.approx(float(expected), rel=0.002)
 
 
@@ -137,11 +137,5 @@ def test_a_stored_program_runs_on_the_default_device(tmp_path):
             with jax.default_device(device):
                 assert pcm.phase_change_time(SPHERE).devices() == {device}
     """
-    variables = {
-        "XLA_FLAGS": "--xla_force_host_platform_device_count=2",
-        "DIFFPCM_CACHE": str(tmp_path),
-        "PYTHONPATH": os.pathsep.join(str(Path(__file__).parents[up]) for up in (1, 2)),
-    }
     for _ in range(2):
-        line = [sys.executable, "-c", textwrap.dedent(code)]
-        subprocess.run(line, env=os.environ | variables, check=True)
+        python("-c", textwrap.dedent(code), DIFFPCM_CACHE=tmp_path, JAX_NUM_CPU_DEVICES=2)

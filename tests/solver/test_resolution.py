@@ -3,6 +3,7 @@
 import jax
 import numpy as np
 import pytest
+from common import FINE, traced
 from reference import SPHERE, gradient_table, six_slopes, time_at
 from scipy import special
 
@@ -18,13 +19,12 @@ CHIP = pcm.Problem(STEEL, pcm.Shape.slab(0.01), pcm.HeatFlux(1e9), 300.0)
 
 @pytest.mark.parametrize(
     ("model", "limit"),
-    [(None, 0.004), pytest.param(pcm.Enthalpy(96, 384), 0.001, marks=pytest.mark.slow)],
+    [(None, 0.004), pytest.param(FINE, 0.001, marks=pytest.mark.slow)],
 )
 def test_six_slopes(model, limit):
     problems, times, slopes = gradient_table()
-    found, gradient = jax.vmap(jax.value_and_grad(lambda p: pcm.phase_change_time(p, model)))(
-        problems
-    )
+    run = traced(jax.vmap(jax.value_and_grad(lambda p: pcm.phase_change_time(p, model))))
+    found, gradient = run(problems)
     np.testing.assert_allclose(found, times, rtol=0.0015)
     np.testing.assert_allclose(six_slopes(problems, found, gradient), slopes, atol=limit)
 
@@ -35,7 +35,7 @@ def test_slopes_of_the_flux_and_of_a_temperature_near_the_surface():
         found = pcm.simulate(pcm.with_parameters(SPHERE, {"surface.h": h}), [500.0, 800.0], [0.019])
         return found.surface_flux, found.temperature[:, 0]
 
-    flux, temperature = jax.jacfwd(outputs)(150.0)
+    flux, temperature = traced(jax.jacfwd(outputs))(150.0)
     # By central differences on 1500 cells.
     np.testing.assert_allclose(flux, [7.27, 0.34], atol=0.1)
     assert temperature[0] == pytest.approx(-0.052, rel=0.03)
@@ -207,6 +207,7 @@ def test_sunshine_is_a_warmer_ambient():
         time_at(SPHERE, {"surface.flux": 1.0}, pcm.analytic.Plank())
 
 
+@pytest.mark.slow
 def test_a_coarse_grid_warns_or_carries_a_flag():
     coarse = pcm.Enthalpy(4, 2)
     with pytest.warns(pcm.ResolutionWarning, match="4 cells"):

@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from common import COARSE, traced
 from hypothesis import given
 from hypothesis import strategies as st
 from reference import SPHERE, WATER, central_difference, groups
@@ -90,7 +91,6 @@ def test_neumann_front_converges():
     st.floats(-1, 1),
     st.booleans(),
 )
-@pytest.mark.slow
 def test_energy_closes_and_temperature_stays_in_range(
     phi, log_biot, log_stefan, superheat, log_k, freezing
 ):
@@ -147,10 +147,10 @@ def test_derivatives_in_both_modes_match_finite_differences():
 
     def probe(values):
         problem = pcm.with_parameters(SPHERE, dict(zip(paths, values, strict=True)))
-        solution = pcm.simulate(problem, [300.0, 1200.0], 0.015, pcm.Enthalpy(24, 60))
+        solution = pcm.simulate(problem, [300.0, 1200.0], 0.015, COARSE)
         return jnp.append(solution.temperature, solution.front * 1e3)
 
-    forward = jax.jacfwd(probe)(base)
+    forward = traced(jax.jacfwd(probe))(base)
     np.testing.assert_allclose(jax.jacrev(probe)(base), forward, rtol=1e-8, atol=1e-12)
     for column, change in zip(forward.T, np.diag(base), strict=True):
         expected = central_difference(lambda s, change=change: probe(base + s * change), 0.0, 1e-7)
@@ -166,7 +166,7 @@ def test_derivatives_follow_the_trend_and_not_the_steps():
             pcm.with_parameters(SPHERE, {"surface.h": h}), np.linspace(0, 1400, 601), [0.0, 0.012]
         ).temperature
 
-    slope = jax.jit(jax.jacfwd(history))
+    slope = traced(jax.jacfwd(history))
     for h in np.linspace(149, 152, 20):
         trend = central_difference(history, h, 3.0)
         assert np.linalg.norm(slope(h) - trend) < 0.7 * np.linalg.norm(trend)
@@ -181,7 +181,7 @@ def test_a_bad_row_in_a_batch():
             [0.0, 0.012],
         )
 
-    batch = jax.vmap(run)(jnp.array([0.02, -1.0, np.nan, 0.01]))
+    batch = jax.jit(jax.vmap(run))(jnp.array([0.02, -1.0, np.nan, 0.01]))
     assert batch.status.tolist() == [0, 2, 2, 2]
     assert np.isnan(batch.temperature[1:]).all()
     np.testing.assert_allclose(batch.temperature[0], jax.jit(run)(0.02).temperature, atol=1e-7)
@@ -192,7 +192,7 @@ def test_a_bad_row_in_a_batch():
 def test_error_estimate_follows_the_error():
     times, positions = np.linspace(0.05, 1, 40), np.array([0.0, 1.0])
     problem = pcm.Problem(STEEL, pcm.Shape.sphere(1.0), pcm.Convection(2.0, 300.0), 301.0)
-    solution = pcm.simulate(problem, times, positions, pcm.Enthalpy(12, 50), estimate_error=True)
+    solution = pcm.simulate(problem, times, positions, pcm.Enthalpy(12, 48), estimate_error=True)
     error = np.abs(solution.temperature - 300 - series_solution(1 / 3, 2.0, times, positions)).max()
     assert error < solution.temperature_error.max() < 2 * error
 

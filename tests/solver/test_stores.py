@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from common import traced
 from reference_stores import (
     CASES,
     nallusamy,
@@ -22,7 +23,6 @@ from diffpcm.problem import flow_correlations
 
 BED, TUBE = problem_of(CASES[0]), problem_of(CASES[2])
 TIMES = times_of(CASES[0])
-pytestmark = pytest.mark.heavy
 on_a_fixed_grid = pytest.mark.filterwarnings("ignore::diffpcm.ResolutionWarning")
 
 
@@ -47,6 +47,7 @@ def test_the_reference_stores(index):
 
 @on_a_fixed_grid
 @pytest.mark.slow
+@pytest.mark.heavy
 def test_schumanns_bed_is_met_at_second_order():
     """It has 6 transfer units, its stones a time constant of 100 s, and its fluid takes 10 s."""
     stream = {"mass_flow": 0.75, "inlet": 301.0, "h": 30.0, "axial_conductivity": 0}
@@ -131,7 +132,7 @@ def test_goals_are_met_where_the_history_says():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("what", ["outlet", "time", pytest.param("whole", marks=pytest.mark.long)])
+@pytest.mark.parametrize("what", ["outlet", "time", "whole"])
 def test_slopes_meet_finite_differences(what):
     base = nallusamy(tank_h=2.0, ambient=293.0)
     paths = ["shape.size", "surface.mass_flow", "surface.height", "surface.porosity"]
@@ -145,7 +146,7 @@ def test_slopes_meet_finite_differences(what):
         found = pcm.solve(problem, until=pcm.OutletTemperature(330.0) if what == "time" else None)
         return jnp.log(found.time if what == "whole" else found.time * found.energy_delivered) / 2
 
-    run, steps = jax.jit(jax.value_and_grad(answer)), 0.02 * np.eye(len(paths))
+    run, steps = traced(jax.value_and_grad(answer)), 0.02 * np.eye(len(paths))
     expected = [(run(step)[0] - run(-step)[0]) / 0.04 for step in steps]
     np.testing.assert_allclose(run(0 * steps[0])[1], expected, atol=0.005)
 
@@ -163,7 +164,6 @@ def test_a_batch_in_float32_with_a_bad_row():
 
 
 @pytest.mark.slow
-@pytest.mark.long
 def test_a_finned_tube_with_fins_of_wax_is_an_annulus():
     wax = pcm.Material(solid=TUBE.material.solid)
     fins = pcm.DiscFinnedTube(0.00801, 0.0183, 0.01, 0.005, 0.002, wax.solid)
@@ -211,6 +211,7 @@ def test_the_correlations_give_the_values_of_the_packages_ht_and_fluids():
     assert friction / 8e-4 * 1e3 * 1e-6 / 2 == pytest.approx(1338.86719)
 
 
+@pytest.mark.slow
 def test_a_flow_beyond_its_correlation_is_flagged():
     with pytest.warns(pcm.RangeWarning, match="stores.md"):
         slow = pcm.with_parameters(nallusamy(), {"surface.mass_flow": 1e-3})

@@ -4,24 +4,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from common import FINEST, TINY, traced, values_and_slopes
 from reference import SPHERE, WATER, central_difference, groups, reference_table, time_at
 
 import diffpcm as pcm
-
-ROWS = 100
-_values_and_slopes = jax.jit(jax.vmap(jax.value_and_grad(pcm.phase_change_time)))
-
-
-def values_and_slopes(problems):
-    """In blocks of one size, so that every test shares one compilation."""
-    count = len(problems.surface.h)
-    blocks = [
-        _values_and_slopes(
-            jax.tree.map(lambda x, i=i: np.asarray(x)[np.arange(i, i + ROWS) % count], problems)
-        )
-        for i in range(0, count, ROWS)
-    ]
-    return jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *blocks)
 
 
 def spheres(count, **values):
@@ -40,7 +26,7 @@ def test_reference_table():
 @pytest.mark.heavy
 def test_reference_table_on_a_fine_grid():
     problems, times, _ = reference_table()
-    found = jax.vmap(lambda p: pcm.phase_change_time(p, pcm.Enthalpy(200, 800)))(problems)
+    found = traced(jax.vmap(lambda p: pcm.phase_change_time(p, FINEST)))(problems)
     np.testing.assert_allclose(found, times, rtol=0.0005)
 
 
@@ -113,10 +99,11 @@ def test_ten_thousand_random_problems_in_both_precisions():
         rng.uniform(0, 10, count) * (rng.random(count) > 0.1),
     )
     problems = groups(phi, biot, stefan, superheat, k_ratio, c_ratio, rng.random(count) > 0.5)
-    times, slopes = values_and_slopes(problems)
+    times, slopes = traced(jax.vmap(jax.value_and_grad(pcm.phase_change_time)))(problems)
     assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves((times, slopes)))
     with jax.enable_x64(False):
-        np.testing.assert_allclose(jax.vmap(pcm.phase_change_time)(problems), times, rtol=0.02)
+        single = traced(jax.vmap(pcm.phase_change_time))(problems)
+    np.testing.assert_allclose(single, times, rtol=0.02)
     # Plank neglects all sensible heat, so nothing is faster.
     plank = (phi**2 / biot + phi / 2) / stefan
     assert (times > 0.995 * plank).all()
@@ -124,6 +111,7 @@ def test_ten_thousand_random_problems_in_both_precisions():
 
 
 @pytest.mark.parametrize("model", [pcm.Enthalpy(3000, 64), pcm.Enthalpy(32, 1)])
+@pytest.mark.slow
 def test_extreme_grids(model):
     assert pcm.phase_change_time(SPHERE, model) == pytest.approx(
         1504.7, rel=0.002 if model.steps > 1 else 0.2
@@ -131,7 +119,7 @@ def test_extreme_grids(model):
 
 
 def test_error_estimate_covers_the_error():
-    result = pcm.solve(SPHERE, pcm.Enthalpy(8, 16), estimate_error=True)
+    result = pcm.solve(SPHERE, TINY, estimate_error=True)
     assert abs(result.time - 1504.7) < result.error < 4 * abs(result.time - 1504.7)
 
 
@@ -156,7 +144,7 @@ def test_a_start_at_the_melting_point_has_a_one_sided_gradient():
 @pytest.mark.slow
 def test_a_slow_finish_on_a_fine_grid_stays_within_the_step_limit():
     problem = groups(1 / 3, 232.0, 3.45, 0.54, 3.0, 0.9)
-    fine = pcm.phase_change_time(problem, pcm.Enthalpy(200, 800))
+    fine = pcm.phase_change_time(problem, FINEST)
     assert fine == pytest.approx(float(pcm.phase_change_time(problem)), rel=0.005)
 
 
@@ -188,6 +176,7 @@ class TestFailure:
             assert got[0] == expected[0]
         assert jax.vmap(pcm.solve)(problems).status.tolist() == [0, 1, 2, 2]
 
+    @pytest.mark.slow
     def test_a_masked_row_leaves_a_shared_gradient_alone(self):
         def total(h):
             sizes = jnp.array([0.02, np.nan, -1.0])

@@ -1,14 +1,12 @@
 """Arrays on several devices, the memory of a GPU's layout, and clusters that fail."""
 
-import os
-import subprocess
-import sys
 import threading
 from pathlib import Path
 
 import jax
 import numpy as np
 import pytest
+from common import python
 from reference import SPHERE
 
 import diffpcm as pcm
@@ -19,25 +17,12 @@ from diffpcm.design.sweep import default_chunk_size
 from diffpcm.solver.solve import default_grid
 
 PLANK = pcm.analytic.Plank()
-HOURS = np.arange(0, 86401, 900.0)
-SWEEPS = {
-    "water": SPHERE,
-    "a paraffin under a series": pcm.Problem(
-        pcm.material("RT42"),
-        pcm.Shape.slab(0.01),
-        pcm.Convection(30.0, pcm.TimeSeries(HOURS, 295 + 5 * np.sin(HOURS / 13751))),
-        325.0,
-    ),
-    "cans": pcm.with_parameters(SPHERE, {"shape": pcm.Can(0.02, 0.06)}),
-}
 
 
 @pytest.mark.slow
 def test_every_way_of_sharding_gives_the_results_of_one_device():
-    flags = {"XLA_FLAGS": "--xla_force_host_platform_device_count=4"}
-    script = [sys.executable, Path(__file__).parents[1] / "sharded_runs.py"]
-    run = subprocess.run(script, env=os.environ | flags, capture_output=True, text=True)
-    assert not run.returncode and run.stdout.split() == ["4"] * 3, run.stderr[-3000:]
+    run = python(Path(__file__).with_name("sharded_runs.py"), JAX_NUM_CPU_DEVICES=4)
+    assert run.stdout.split() == ["4"] * 3
 
 
 @pytest.fixture
@@ -49,23 +34,16 @@ def gpu_layout(monkeypatch):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    "name", [pytest.param(own, marks=() if own == "water" else pytest.mark.long) for own in SWEEPS]
-)
-def test_default_chunks_fit_a_small_gpu(gpu_layout, name):
-    problem, paths = SWEEPS[name], ("surface.h", "material.latent_heat")
-    job = workers.Job(problem, default_grid(problem), None, paths, paths, "float64", 0)
+def test_default_chunks_fit_a_small_gpu_and_no_loop_runs_over_the_cells(gpu_layout):
+    """benchmarks/gpu_chunks.py holds a series and a body to the same bounds."""
+    paths = ("surface.h", "material.latent_heat")
+    job = workers.Job(SPHERE, default_grid(SPHERE), None, paths, paths, "float64", 0)
     rows = default_chunk_size(job, 10**6)
-    needed = workers.bytes_needed(job, rows)
-    print(f"{name}: {rows} rows, {needed / 1e9:.2f} GB")
-    assert rows >= 256 and 1e7 < needed < 4e9
-    if name == "water":
-        inputs = workers._inputs(job, np.zeros((rows, 2)))
-        lowered = evaluate_rows.jitted.trace(*inputs, paths=paths, gradients=()).lower(
-            lowering_platforms=("cuda",)
-        )
-        # The march and Newton's method, on each of two grids. No loop runs over the cells.
-        assert lowered.as_text().count("stablehlo.while") == 4
+    assert rows >= 256 and 1e7 < workers.bytes_needed(job, rows) < 4e9
+    inputs = workers._inputs(job, np.zeros((rows, 2)))
+    staged = evaluate_rows.jitted.trace(*inputs, paths=paths, gradients=())
+    # Each of two grids loops over its steps, and over Newton's iterations.
+    assert staged.lower(lowering_platforms=("cuda",)).as_text().count("stablehlo.while") == 2 * 2
 
 
 def test_a_batch_that_runs_out_of_memory_is_halved(monkeypatch):

@@ -2,25 +2,25 @@
 
 import jax
 import numpy as np
+from common import TINY
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from reference import SPHERE
 
 import diffpcm as pcm
 
 jax.config.update("jax_enable_x64", True)
-jax.config.update("jax_disable_most_optimizations", True)
-ROWS, COARSE = PartitionSpec("x"), pcm.Enthalpy(8, 24)
+ROWS = PartitionSpec("x")
 
 
 def results(h):
     def time_at(h):
-        return pcm.phase_change_time(pcm.with_parameters(SPHERE, {"surface.h": h}), COARSE)
+        return pcm.phase_change_time(pcm.with_parameters(SPHERE, {"surface.h": h}), TINY)
 
     problem, (time, slope) = (
         pcm.with_parameters(SPHERE, {"surface.h": h}),
         jax.value_and_grad(time_at)(h),
     )
-    history = pcm.simulate(problem, [500.0], 0.0, COARSE).stored_heat[0]
+    history = pcm.simulate(problem, [500.0], 0.0, TINY).stored_heat[0]
     return time, slope, history, pcm.solve(problem, pcm.analytic.Refined()).time
 
 
@@ -34,6 +34,6 @@ for function, mesh in [(rows, automatic), (rows, explicit), (mapped, automatic)]
     np.testing.assert_allclose(found, expected, rtol=1e-9)
     print(len(found[0].sharding.device_set), flush=True)
 with jax.set_mesh(explicit):
-    whole = jax.grad(lambda problem: pcm.phase_change_time(problem, COARSE))
+    whole = jax.grad(lambda problem: pcm.phase_change_time(problem, TINY))
     slopes = jax.jit(jax.vmap(lambda h: whole(pcm.with_parameters(SPHERE, {"surface.h": h}))))
     np.testing.assert_allclose(slopes(jax.device_put(h, ROWS)).surface.h, expected[1], rtol=1e-9)
