@@ -28,6 +28,7 @@ def linear_map(
     """Return `apply(fixed, vector)`, which has the shapes of `like`.
 
     `plain` is the same function in a form that JAX can differentiate in any way by itself.
+    `transpose` may be given None for a cotangent that is known to be zero.
     """
     if has_internals():
         from diffpcm.backend.linear_primitive import bound

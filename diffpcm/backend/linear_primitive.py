@@ -3,7 +3,7 @@ needed.
 """
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
@@ -76,12 +76,28 @@ def _abstract(*operands: jax.core.ShapedArray, maps: _Map) -> list[jax.core.Shap
 
 
 def _transposed(cotangents: list[Array], *operands: Array, maps: _Map) -> list[Array | None]:
-    def plain(fixed: list[Array], seed: list[Array]) -> list[Array]:
-        zeros = [jnp.zeros(shape.shape, shape.dtype) for shape in maps.inputs]
-        return jax.vjp(lambda vector: maps.plain(fixed, vector), zeros)[1](seed)[0]
+    used = [index for index, seed in enumerate(cotangents) if not isinstance(seed, ad.Zero)]
 
-    back = _Map(maps.transpose, maps.apply, plain, maps.count, maps.outputs, maps.inputs)
-    found = _bind(back, list(operands[: maps.count]), list(map(ad.instantiate_zeros, cotangents)))
+    def kept(values: list[Tree]) -> list[Tree]:
+        return [values[index] for index in used]
+
+    def apply(fixed: list[Array], seeds: list[Array]) -> list[Array]:
+        given = dict(zip(used, seeds, strict=True))
+        return maps.transpose(fixed, list(map(given.get, range(len(cotangents)))))  # type: ignore[arg-type]
+
+    def with_zeros(vector: Sequence[Array | None]) -> list[Array]:
+        pairs = zip(vector, maps.inputs, strict=True)
+        return [jnp.zeros(like.shape, like.dtype) if x is None else x for x, like in pairs]
+
+    def transpose(fixed: list[Array], vector: list[Array]) -> list[Array]:
+        return kept(maps.apply(fixed, with_zeros(vector)))
+
+    def plain(fixed: list[Array], seeds: list[Array]) -> list[Array]:
+        zeros = with_zeros([None] * len(maps.inputs))
+        return jax.vjp(lambda vector: kept(maps.plain(fixed, vector)), zeros)[1](seeds)[0]
+
+    back = _Map(apply, transpose, plain, maps.count, kept(maps.outputs), maps.inputs)
+    found = _bind(back, list(operands[: maps.count]), kept(cotangents))
     pairs = zip(found, operands[maps.count :], strict=True)
     return [None] * maps.count + [x if ad.is_undefined_primal(was) else None for x, was in pairs]
 

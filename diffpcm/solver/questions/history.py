@@ -12,7 +12,8 @@ import jax.numpy as jnp
 from jaxtyping import Array
 from numpy.typing import ArrayLike
 
-from diffpcm.backend.programs import Program, is_plain
+from diffpcm.backend.plain_derivatives import WithPlainDerivatives, is_plain_but_for_derivatives
+from diffpcm.backend.programs import Program
 from diffpcm.backend.sharding import all_on_the_mesh, on_any_mesh
 from diffpcm.core.component import as_vector, holds, is_valid
 from diffpcm.core.errors import InputError
@@ -89,7 +90,7 @@ class AtTimes(Question[tuple[Solution, Sizes]]):
 
     @property
     def can_be_padded(self) -> bool:
-        return is_plain(self._inputs) and not self.fields
+        return is_plain_but_for_derivatives(self._inputs) and not self.fields
 
     def step_limit(self, grid: Enthalpy, largest: Enthalpy, is_padded: bool) -> int:
         grid = largest if is_padded else grid
@@ -113,7 +114,7 @@ class AtTimes(Question[tuple[Solution, Sizes]]):
         return answer[0].in_range
 
     def change(self, answer: tuple[Solution, Sizes], other: tuple[Solution, Sizes]) -> Array:
-        found = concrete(on_any_mesh(relative_change, answer, other))
+        found = concrete(on_any_mesh(relative_change, *without_derivatives((answer, other))))
         return numpy_for(found).maximum(found, rounding_of_series(self.problem))
 
     def work_of_finer(self, answer: tuple[Solution, Sizes], grid: Enthalpy) -> float:
@@ -160,6 +161,7 @@ def _inputs(problem: Problem, times: Vector, positions: Vector) -> tuple[Problem
     return problem, (times - zero).astype(dtype), positions.astype(dtype)
 
 
+@WithPlainDerivatives
 @partial(Program, static=["fields"], results=[Solution, StoreHistory, Fields, Sizes])
 def _simulate(
     problem: Problem, times: Array, positions: Array, model: Prepared, fields: bool

@@ -9,7 +9,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from diffpcm.backend.programs import Program, is_plain
+from diffpcm.backend.plain_derivatives import WithPlainDerivatives, is_plain_but_for_derivatives
+from diffpcm.backend.programs import Program
 from diffpcm.backend.sharding import all_on_the_mesh, on_any_mesh, with_usual_rules
 from diffpcm.core.component import holds, is_valid
 from diffpcm.core.guard import block_gradients, nan_if
@@ -45,12 +46,7 @@ class TimeToGoal(Question[Result]):
 
     @property
     def can_be_padded(self) -> bool:
-        inputs = self.problem, self.until
-        # A store's result has more than a time, which is all that the eager rule differentiates.
-        if stream_of(self.problem) and is_traced(inputs):
-            return False
-        # Outside `jit` and `vmap`, a problem is plain numbers again once its derivatives are cut.
-        return is_plain(without_derivatives(inputs))
+        return is_plain_but_for_derivatives((self.problem, self.until))
 
     def step_limit(self, grid: Enthalpy, largest: Enthalpy, is_padded: bool) -> int | None:
         if not (holds(self.problem, TimeSeries) or follows_the_clock(self.problem)):
@@ -61,7 +57,8 @@ class TimeToGoal(Question[Result]):
     def answer(self, model: Model) -> Result:
         inputs = self._inputs(model)
         if isinstance(model, Enthalpy) and is_traced(inputs) and self.can_be_padded:
-            return _solve_eagerly(inputs)
+            # A store's result has more than a time, which is all that the quicker rule covers.
+            return _solve_store(*inputs) if stream_of(self.problem) else _solve_eagerly(inputs)
         return on_any_mesh(_solve, *inputs)
 
     def _inputs(self, model: Model) -> tuple[Problem, Model, Goal | None]:
@@ -127,6 +124,9 @@ def _solve(problem: Problem, model: Model, until: Goal | None) -> Result:
         result.regime,
         **extras,
     )
+
+
+_solve_store = WithPlainDerivatives(_solve)
 
 
 @eqx.filter_custom_jvp

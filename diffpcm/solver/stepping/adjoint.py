@@ -15,6 +15,7 @@ from jax import lax
 from jaxtyping import Array
 
 from diffpcm.backend.sharding import varying
+from diffpcm.core.tracing import Tree
 from diffpcm.problem.result import Status
 from diffpcm.solver.stepping.bdf2 import State
 from diffpcm.solver.stepping.march import (
@@ -52,7 +53,7 @@ class _Sweep(NamedTuple):
 def pull_back(moving: Task, fixed: Task, seed: Found, buffer_length: int) -> tuple[Outcome, Task]:
     """Find the gradient of `seed` · `Found` by the leaves of `moving`; `fixed` has the others.
 
-    `buffer_length` is at least `max_steps`. No samples are returned.
+    `seed` has None for a zero. `buffer_length` is at least `max_steps`. No samples are returned.
     """
     task = eqx.combine(moving, fixed)
     start = begin(task)
@@ -87,7 +88,10 @@ def pull_back(moving: Task, fixed: Task, seed: Found, buffer_length: int) -> tup
             record = entry_at(records, index)
 
             def replay(state: State, inputs: Task) -> tuple[State, object]:
-                return advance(eqx.combine(inputs, constants), record._replace(state=state))
+                state, sample = advance(
+                    eqx.combine(inputs, constants), record._replace(state=state)
+                )
+                return state, _where_given(seed.samples, sample)
 
             _, pull = jax.vjp(replay, record.state, inputs)
             by_state, by_inputs = pull((adjoint[0], entry_at(seed.samples, first.attempts + index)))
@@ -110,17 +114,21 @@ def pull_back(moving: Task, fixed: Task, seed: Found, buffer_length: int) -> tup
         written(buffer(start, attempts // length + 2, start), start, jnp.int32(0)),
         buffer(record_of(task, start, start.guess, flags, flags), length, start),
         start,
-        (by_state._replace(crossing=seed.time), by_inputs),
+        (by_state if seed.time is None else by_state._replace(crossing=seed.time), by_inputs),
     )
     sweep = lax.while_loop(lambda sweep: sweep.stretch >= 0, one_stretch, varying(sweep))
 
     end, (by_state, by_inputs) = sweep.end, sweep.adjoint
-    by_state = jax.tree.map(
-        lambda leaf, slope: None if leaf is None else slope,
-        moving.state,
-        by_state,
-        is_leaf=lambda leaf: leaf is None,
-    )
-    gradient = by_inputs._replace(state=by_state)
+    gradient = by_inputs._replace(state=_where_given(moving.state, by_state))
     gradient = jax.tree.map(lambda slope: jnp.where(end.status == Status.OK, slope, 0), gradient)
     return (Found(event_time(end), None), Ending(end.status, end.steps, None)), gradient
+
+
+def _where_given(given: Tree, values: Tree) -> Tree:
+    """Keep those of the `values` that are not None in `given`."""
+    return jax.tree.map(
+        lambda leaf, value: None if leaf is None else value,
+        given,
+        values,
+        is_leaf=lambda leaf: leaf is None,
+    )
