@@ -13,7 +13,7 @@ from scipy import optimize, special
 import diffpcm as pcm
 from diffpcm.core.paths import parameter_paths
 from diffpcm.design.contents import contents_of
-from diffpcm.solver.linear import stencil
+from diffpcm.solver.linear import krylov, preconditioners, stencil
 from diffpcm.solver.questions.history import simulate_on_grid
 
 COLD = SPHERE.surface
@@ -54,7 +54,7 @@ def test_bad_input_is_named(build, message):
         build()
 
 
-@pytest.mark.parametrize("prepare", [stencil._incomplete_lu, stencil._jacobi])
+@pytest.mark.parametrize("prepare", [preconditioners.incomplete_lu, preconditioners.jacobi])
 def test_the_linear_solver_matches_a_dense_solve(prepare):
     rng, shape = np.random.default_rng(0), (5, 4)
     links = 10 ** rng.uniform(-1, 2, (2, *shape))
@@ -65,7 +65,7 @@ def test_the_linear_solver_matches_a_dense_solve(prepare):
     dense = np.asarray(jax.jit(jax.jacfwd(matrix.multiply))(right))
     np.testing.assert_allclose(dense.sum(axis=0), column)
     for transposed in (False, True):
-        found = stencil._bicgstab(matrix, right, 1e-12, 0.0, prepare=prepare, transposed=transposed)
+        found = krylov._bicgstab(matrix, right, 1e-12, 0.0, prepare=prepare, transposed=transposed)
         expected = np.linalg.solve(dense.T if transposed else dense, right)
         np.testing.assert_allclose(found[0], expected, rtol=1e-8)
 

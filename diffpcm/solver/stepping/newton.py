@@ -17,7 +17,7 @@ from diffpcm.backend.passes import in_one_pass, total
 from diffpcm.backend.sharding import varying, with_usual_rules
 from diffpcm.core.tracing import Tree
 from diffpcm.solver.curves.curve import Local
-from diffpcm.solver.linear import stencil, tridiagonal
+from diffpcm.solver.linear import krylov, tridiagonal
 from diffpcm.solver.linear.stencil import Stencil
 from diffpcm.solver.nodes import Cells, Mask, PerProblem, added, count_of, safe_ratio
 from diffpcm.solver.stepping.residual import Balance, linearise
@@ -136,12 +136,11 @@ def _correction(
         return tridiagonal.solve_on_platform(jacobian.tridiagonal, residual), True
     goal = _tolerance(system) + system.material.margin
     forcing = jnp.where(count < ACCURATE, *FORCING)
-    change, error = stencil.solve_within(jacobian, residual, forcing, goal)
+    change, error = krylov.solve_within(jacobian, residual, forcing, goal)
     # Whatever error is left must not create or destroy heat.
     weight = jnp.abs(change)
-    missing, effect = jacobian.total(
-        residual - jacobian.column_sum * change, jnp.abs(jacobian.column_sum) * weight
-    )
+    missing = total(residual - jacobian.column_sum * change)
+    effect = total(jnp.abs(jacobian.column_sum) * weight)
     return change + weight * jnp.clip(safe_ratio(missing, effect), -0.1, 0.1), error <= goal
 
 
@@ -231,7 +230,7 @@ def _attach_rule(
     (_, local), (imbalance, shift), jacobian = jax.jvp(
         at_solution, (moving,), (tangents[0],), has_aux=True
     )
-    solve = partial(stencil.solve, jacobian)
+    solve = partial(krylov.solve, jacobian)
     if len(jacobian.shape) == 1:
         solve = partial(tridiagonal.solve, jacobian.tridiagonal)
     change = -primals[0].with_terms(solve(imbalance), local, solve)
