@@ -14,7 +14,7 @@ from diffpcm.problem.geometry.inserts import Insert
 from diffpcm.problem.geometry.layer import HeatSource, Layer
 from diffpcm.problem.geometry.shape import Wall
 from diffpcm.problem.materials.material import Material
-from diffpcm.problem.problem import Problem
+from diffpcm.problem.problem import Problem, images_of
 
 
 class MaterialRegion(NamedTuple):
@@ -39,10 +39,10 @@ def parts(problem: Problem) -> dict[str, Layer | Insert]:
 
 
 def material_regions(problem: Problem) -> list[MaterialRegion]:
-    """List the materials, the problem's own first."""
+    """List the materials that are solved, the problem's own first."""
     found = [MaterialRegion("material", problem.material, problem.initial_temperature)]
     for path, part in parts(problem).items():
-        if part.material is not None:
+        if part.material is not None and path not in images_of(problem):
             given = part.initial_temperature
             start = problem.initial_temperature if given is None else given
             found.append(MaterialRegion(path, part.material, start))

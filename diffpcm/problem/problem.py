@@ -155,6 +155,28 @@ class Problem(Component):
         return domain_of(self).outer_box[0]
 
 
+class SymmetricProblem(Problem):
+    """This is a problem whose planes of symmetry are known.
+
+    Attributes:
+        planes: the axes whose middle a plane of symmetry crosses.
+        images: for each insert, the index of its image in the upper half of all those axes.
+    """
+
+    planes: tuple[int, ...] = eqx.field(static=True, kw_only=True)
+    images: tuple[int, ...] = eqx.field(static=True, kw_only=True)
+
+
+def planes_of(problem: Problem) -> tuple[int, ...]:
+    return problem.planes if isinstance(problem, SymmetricProblem) else ()
+
+
+def images_of(problem: Problem) -> dict[str, str]:
+    """Map the path of each insert that is not solved to that of its mirror image, which is."""
+    images = enumerate(problem.images if isinstance(problem, SymmetricProblem) else ())
+    return {f"shape.inserts.{a}": f"shape.inserts.{b}" for a, b in images if a != b}
+
+
 def stream_of(problem: Problem) -> Stream | None:
     return next((face for face in problem.faces if isinstance(face, Stream)), None)
 

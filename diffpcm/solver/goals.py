@@ -23,7 +23,7 @@ from diffpcm.core.tracing import Numeric, Scalar
 from diffpcm.problem.domains import domain_of
 from diffpcm.problem.functions import Profile
 from diffpcm.problem.material_regions import is_compound, material_regions, melting
-from diffpcm.problem.problem import Problem, stream_of
+from diffpcm.problem.problem import Problem, images_of, stream_of
 from diffpcm.solver.marches.aims import (
     Aim,
     aim_at_temperature,
@@ -154,8 +154,8 @@ class LiquidFraction(_OfPhaseChange):
             )
 
     def counted(self, problem: Problem) -> list[bool]:
-        regions = material_regions(problem)
-        return [region.material.melts and self.of in (None, region.path) for region in regions]
+        regions, of = material_regions(problem), images_of(problem).get(str(self.of), self.of)
+        return [region.material.melts and of in (None, region.path) for region in regions]
 
     def goal_depth(self, problem: Problem, cells: int) -> Numeric:
         distance, mesh = self._distance_at_start(problem, cells)

@@ -7,6 +7,7 @@ that results change smoothly with the dimensions.
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
@@ -45,6 +46,10 @@ class Axis(NamedTuple):
     path: Float[Array, " cells"]
     inside: Bool[Array, "regions cells"]
     pixel: list[Int[Array, " cells"] | None]
+
+    def upper_half(self) -> "Axis":
+        middle = len(self.width) // 2
+        return jax.tree.map(lambda values: values[..., middle:], self)
 
 
 class Layers(NamedTuple):
@@ -214,7 +219,10 @@ def build_axis(problem: Problem, layout: MeshLayout, axis: int, cells: int, laye
     is_sliver = (span < SLIVER * thinnest) | is_closed
     weight, is_even = _weights(problem, axis, edges, is_sliver, cells)
     spare, claims = count - jnp.sum(~is_closed), jnp.cumsum(weight)
-    ends = jnp.cumsum(~is_closed) + jnp.floor(spare * claims / claims[-1] + 0.49).astype(int)
+    claimed = spare * claims / claims[-1]
+    # Rounded from the nearer end, so that a symmetric body gets a symmetric grid.
+    rounded = jnp.floor(jnp.minimum(claimed, spare - claimed) + 0.49).astype(int)
+    ends = jnp.cumsum(~is_closed) + jnp.where(2 * claimed <= spare, rounded, spare - rounded)
     starts = jnp.pad(ends[:-1], (1, 0))
 
     crowding = []

@@ -18,7 +18,7 @@ from diffpcm.problem.geometry.regions import Geometry, side_of
 from diffpcm.problem.problem import Problem
 from diffpcm.solver.meshes.axes import Axis, Layers, build_axis
 from diffpcm.solver.meshes.cell_contents import Contents, OnCells, along, contents_of, in_box, outer
-from diffpcm.solver.meshes.layout import MeshLayout, layout_of
+from diffpcm.solver.meshes.layout import MeshLayout, layout_of, whole_layout
 from diffpcm.solver.meshes.mesh import OnNodes, Other
 from diffpcm.solver.nodes import added, safe_ratio
 
@@ -111,7 +111,11 @@ def _metric(geometry: Geometry, axes: list[Axis]) -> tuple[list[Array], Array]:
 def build_cells(problem: Problem, cells: int, layers: Layers) -> BodyCells:
     geometry, layout = BodyDomain(problem).geometry, layout_of(problem, cells)
     count = len(layout.cells)
-    axes = [build_axis(problem, layout, axis, cells, layers) for axis in range(count)]
+    whole = whole_layout(problem, cells)
+    axes = [build_axis(problem, whole, axis, cells, layers) for axis in range(count)]
+    axes = [
+        axis.upper_half() if index in layout.halved else axis for index, axis in enumerate(axes)
+    ]
     shares, factors = _contacts(geometry, axes)
     lengths, girth = _metric(geometry, axes)
     paths = [

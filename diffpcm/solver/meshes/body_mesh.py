@@ -4,6 +4,7 @@ from typing import ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
@@ -28,6 +29,7 @@ from diffpcm.solver.system.readings import bracket
 # Cells crowd towards an open face over these multiples of the thickness and of the thinnest layer.
 AT_FACE = 3.0
 AT_LAYER = 8.0
+IN_MOULD = 2.0
 # The depth of a front is read from a table of this many shells.
 SHELLS = 129
 # A front is paced between a slab's and a cylinder's, since it is first one and then the other.
@@ -52,6 +54,14 @@ class BodyMesh(Mesh):
     @property
     def whole_area(self) -> Array:
         return self.area
+
+    @property
+    def off_planes(self) -> tuple[OnNodes, ...] | None:
+        if not self.layout.halved:
+            return None
+        places = np.indices(self.shape).reshape(len(self.shape), -1)
+        is_off = (at + (axis not in self.layout.halved) > 0 for axis, at in enumerate(places))
+        return tuple(jnp.asarray(flags, self.volume.dtype) for flags in is_off)
 
     def face_conductances(self, conductivity: Array) -> list[Array]:
         # A face that is held far more stiffly than a metal needs would cost the flux its digits.
@@ -112,7 +122,7 @@ class BodyMesh(Mesh):
         for ((axis, end), _), loss, area in zip(self.openings, losses.T, self.areas, strict=True):
             by_name[FACE_NAMES[axis][end]] = safe_ratio(loss, area.sum())
         for (low, high), is_mirrored in zip(FACE_NAMES, self.layout.mirrored, strict=False):
-            if is_mirrored:
+            if is_mirrored and high in by_name:
                 by_name[low] = by_name[high]
         mean = losses.sum(axis=1)
         return Fluxes(mean, by_name.get("inner", 0 * mean), by_name)
@@ -203,8 +213,10 @@ def _layers(problem: Problem, scales: Scales | None, first: Array) -> Layers:
             walls.append(
                 (jnp.minimum(layer, scales.in_wall(problem, wall) / 2), 10 * wall.thickness + layer)
             )
+    # Only around a melting material is an insert a mould, in which a thin layer does all the work.
+    multiple = IN_MOULD if problem.material.melts else AT_LAYER
     inserts = (
-        (index, 2 * scales.in_wall(problem, region))
+        (index, multiple * scales.in_wall(problem, region, is_mould=problem.material.melts))
         for index, region in enumerate(BodyDomain(problem).shape.geometry.regions)
         if region.initial_temperature is not None and region.conductivity is not None
     )

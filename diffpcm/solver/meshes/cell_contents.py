@@ -15,7 +15,8 @@ from diffpcm.core.component import numbers_of
 from diffpcm.core.tracing import Numeric
 from diffpcm.problem.geometry.layer import typical
 from diffpcm.problem.geometry.regions import Geometry, Region
-from diffpcm.problem.problem import Problem
+from diffpcm.problem.material_regions import parts
+from diffpcm.problem.problem import Problem, images_of
 from diffpcm.solver.meshes.axes import Axis
 from diffpcm.solver.meshes.cut_cells import Cut, cut_by
 from diffpcm.solver.nodes import added, positive, safe_ratio
@@ -108,13 +109,16 @@ def contents_of(
             return 0.0
         return region.density * region.specific_heat * (start - problem.initial_temperature)  # type: ignore[operator]
 
+    filled = (path for path, part in parts(problem).items() if part.material is not None)
     contents = Contents(
         fill(0),
         total(conductivity),
         total(lambda region: region.density * region.specific_heat),
         total(lambda region: region.density),
         total(heat),
-        tuple(fill(region.material_index) for region in regions if region.material_index),
+        tuple(
+            fill(index) for index, path in enumerate(filled, 1) if path not in images_of(problem)
+        ),
         tuple(heated(region) for region in regions if region.is_heated),
     )
     if all(cut is None for cut in cuts):

@@ -9,8 +9,9 @@ from typing import NamedTuple
 from diffpcm.problem.domains import domain_of
 from diffpcm.problem.domains.body import BodyDomain
 from diffpcm.problem.geometry.regions import FACE_NAMES, Geometry, Region
-from diffpcm.problem.problem import Problem
+from diffpcm.problem.problem import Problem, planes_of
 from diffpcm.problem.surfaces.combined import Faces
+from diffpcm.problem.symmetry import may_be_symmetric
 
 MOST_NODES = 500_000
 # A solid is thin along an axis if it is shorter there than this share of its longest side.
@@ -26,12 +27,14 @@ class MeshLayout(NamedTuple):
 
     Attributes:
         mirrored: for each axis, whether only its upper half is solved.
+        halved: the mirrored axes whose grid is the upper half of the one for the whole.
         is_open: for each axis, whether its low and its high face exchange heat.
     """
 
     mirrored: tuple[bool, ...]
     is_open: tuple[tuple[bool, bool], ...]
     cells: tuple[int, ...]
+    halved: tuple[int, ...] = ()
 
     @property
     def nodes(self) -> int:
@@ -70,6 +73,18 @@ def _cells_for_inserts(geometry: Geometry, axis: int, cells: int) -> int:
 
 
 def layout_of(problem: Problem, cells: int) -> MeshLayout:
+    """Lay out what is solved. A plane of symmetry halves the grid, and so changes no result."""
+    whole, planes = whole_layout(problem, cells), planes_of(problem)
+    return MeshLayout(
+        tuple(is_mirrored or axis in planes for axis, is_mirrored in enumerate(whole.mirrored)),
+        tuple((low and axis not in planes, high) for axis, (low, high) in enumerate(whole.is_open)),
+        tuple(count // 2 if axis in planes else count for axis, count in enumerate(whole.cells)),
+        planes,
+    )
+
+
+def whole_layout(problem: Problem, cells: int) -> MeshLayout:
+    """Lay out a body, with only the symmetry that its structure assures."""
     body, names = BodyDomain(problem).shape, domain_of(problem).faces
     geometry, marked = body.geometry, [name for name, _ in domain_of(problem).patches]
     is_even = not isinstance(problem.surface, Faces) and not geometry.regions
@@ -90,6 +105,8 @@ def layout_of(problem: Problem, cells: int) -> MeshLayout:
         if drawn := sum(drawn_cells(region, axis, cells) for region in geometry.regions):
             count = drawn + (len(geometry.regions) - 1) * (thin_cells(problem, cells) + 1)
         sides = 1 if is_radius or mirrored[-1] else 2
-        counts.append(count + len(problem.walls) * sides * thin_cells(problem, cells))
+        count += len(problem.walls) * sides * thin_cells(problem, cells)
+        # An even count puts a grid line on any plane of symmetry.
+        counts.append(count + count % 2 * may_be_symmetric(problem, axis))
 
     return MeshLayout(tuple(mirrored), tuple(is_open), tuple(counts))

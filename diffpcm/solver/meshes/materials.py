@@ -90,6 +90,7 @@ def _zone_geometry(
         taper=tuple(padding.pad(taper, 1.0) for taper in mesh.taper),
         edges=model.melting.at(outside, model.margin),
         freezing=freezing.astype(outside.dtype),
+        off_planes=mesh.off_planes and tuple(map(padding.pad, mesh.off_planes)),
     )
 
 

@@ -150,6 +150,11 @@ class Mesh(eqx.Module):
         return None
 
     @property
+    def off_planes(self) -> tuple[OnNodes, ...] | None:
+        """This is as in `ZoneGeometry`."""
+        return None
+
+    @property
     def centre(self) -> np.ndarray | None:
         """This is 1 at the nodes that heat reaches last, where they are known."""
         return None

@@ -53,10 +53,10 @@ class Scales(NamedTuple):
     reach: Array
     time: Array
 
-    def in_wall(self, problem: Problem, wall: Wall | Region) -> Array:
+    def in_wall(self, problem: Problem, wall: Wall | Region, is_mould: bool = True) -> Array:
         capacity = wall.density * wall.specific_heat + 1e-9
         layer = jnp.sqrt(numbers_of(wall.conductivity) * self.time / capacity)
-        if wall.initial_temperature is None and not holds(problem, Profile):
+        if not is_mould or (wall.initial_temperature is None and not holds(problem, Profile)):
             return layer
         # A mould is felt only as deep as it takes to soak up the body's heat.
         solid, depth = problem.material.solid, domain_of(problem).volume_per_area

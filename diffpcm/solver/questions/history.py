@@ -26,7 +26,7 @@ from diffpcm.problem.clock import clock_is_fine, from_start, rounding_of_series
 from diffpcm.problem.domains import domain_of
 from diffpcm.problem.functions import TimeSeries
 from diffpcm.problem.material_regions import material_regions, melting, sources
-from diffpcm.problem.problem import Problem, stream_of
+from diffpcm.problem.problem import Problem, images_of, stream_of
 from diffpcm.problem.result import Status
 from diffpcm.solver.enthalpy import MOST_STEPS, Enthalpy, Prepared, prepared, work
 from diffpcm.solver.fields import Fields, read_fields
@@ -258,6 +258,8 @@ def _totals(
     fluxes = mesh.fluxes(problem, losses)
     each = zip(material_regions(problem), read.fractions, strict=False)
     fractions = {region.path: at_times(values) for region, values in each if region.material.melts}
+    images = images_of(problem).items()
+    fractions |= {path: fractions[image] for path, image in images if image in fractions}
     return {
         "front": mesh.front_position(problem, at_times(read.grown)),
         "liquid_fraction": at_times(read.fraction),

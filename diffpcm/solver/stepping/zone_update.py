@@ -88,6 +88,11 @@ def _drops_along(
         [_fall_towards(system, geometry, faces, now, (axis, end)) for end in (0, 1)]
     )
     taper, share = geometry.taper[axis], geometry.inner_share[axis]
+    if geometry.off_planes is not None:
+        # On the whole grid, the flows to either side of a plane of symmetry would cancel.
+        is_off = geometry.off_planes[axis]
+        high, share = high * is_off, jnp.where(is_off > 0, share, 0.5)
+        low *= is_off
     inverse = 1 / taper
     # The flows up the axis, in units that give the next cell a resistance of 1.
     entering, leaving = -low * inverse, high

@@ -72,6 +72,7 @@ class ZoneGeometry(NamedTuple):
         edges: the material's state just outside its solidus and its liquidus.
         freezing: 1 if the solid grows at first, and otherwise 0.
         kept: 1 or −1 at a node that must not leave the melting point as it melts or freezes.
+        off_planes: along each axis, 0 at a node on a plane that halves the grid, and otherwise 1.
     """
 
     inner_share: tuple[Cells, ...]
@@ -79,6 +80,7 @@ class ZoneGeometry(NamedTuple):
     edges: Local
     freezing: PerProblem
     kept: Cells | None = None
+    off_planes: tuple[Cells, ...] | None = None
 
 
 class Phases(NamedTuple):
