@@ -3,6 +3,8 @@
 import contextlib
 import os
 from collections.abc import Callable, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Any
 
 import jax
 import numpy as np
@@ -53,7 +55,33 @@ def by_platform(cpu: Callable[..., Tree], other: Callable[..., Tree], *arguments
 
 
 def local_devices() -> tuple[jax.Device, ...]:
-    return tuple(jax.local_devices())
+    """List the devices that share a sweep: the one that the caller has chosen, or else all."""
+    chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
+    return (chosen,) if isinstance(chosen, jax.Device) else tuple(jax.local_devices(backend=chosen))
+
+
+def device_of(tree: object) -> jax.Device | None:
+    """Find the one device on which a caller has put some of these arrays, if there is one."""
+    for leaf in jax.tree.leaves(tree):
+        is_placed = isinstance(leaf, jax.Array) and not isinstance(leaf, jax.core.Tracer)
+        if is_placed and leaf.committed and len(devices := leaf.devices()) == 1:
+            return next(iter(devices))
+    return None
+
+
+def thread_pool(threads: int) -> ThreadPoolExecutor:
+    """Make threads that work on the caller's device, which JAX would set for one thread alone."""
+    chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
+
+    class Pool(ThreadPoolExecutor):
+        def submit(self, function: Callable[..., Tree], /, *arguments: Any) -> Future[Tree]:  # type: ignore[override]
+            def on_the_device() -> Tree:
+                with jax.default_device(chosen):
+                    return function(*arguments)
+
+            return super().submit(on_the_device)
+
+    return Pool(threads)
 
 
 def local_threads() -> int:
@@ -61,7 +89,7 @@ def local_threads() -> int:
 
     One kernel keeps one CPU core busy. Other devices need two threads, to hide the host.
     """
-    if not on_cpu() or jax.local_device_count() > 1:
+    if not on_cpu() or len(local_devices()) > 1:
         return 2
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 

@@ -19,6 +19,7 @@ from diffpcm.backend.linear_map import linear_map
 from diffpcm.backend.optional import has_internals
 from diffpcm.backend.programs import Program, is_plain
 from diffpcm.backend.sharding import with_usual_rules
+from diffpcm.core.progress import stage
 from diffpcm.core.tracing import Tree, is_traced, without_derivatives
 
 # For each leaf of a pytree, whether it has a derivative.
@@ -64,8 +65,8 @@ class WithPlainDerivatives(Generic[Tree]):
         moved = tuple(map(bool, np.asarray(found)))
         known = {"moving": moving, "moved": moved, "options": options}
         slopes = linear_map(
-            apply=functools.partial(self._push, **known),
-            transpose=functools.partial(self._pull, **known),
+            apply=functools.partial(_shown, self._push, **known),
+            transpose=functools.partial(_shown, self._pull, **known),
             plain=functools.partial(self._push.jitted, **known),
             fixed=arguments,
             vector=_chosen(changes, moving),
@@ -126,6 +127,11 @@ class WithPlainDerivatives(Generic[Tree]):
         used = tuple(seed is not None for seed in seeds)
         _, pull = jax.vjp(lambda values: _chosen(_chosen(function(values), moved), used), values)
         return pull(_chosen(seeds, used))[0]
+
+
+def _shown(program: Program[Tree], *arguments: PyTree[Array], **static: Hashable) -> Tree:
+    with stage("Finding the derivatives"):
+        return program(*arguments, **static)
 
 
 def _has_tangent(changes: Sequence[Array]) -> Mask:

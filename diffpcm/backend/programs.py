@@ -7,6 +7,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, PyTree
 
+from diffpcm.backend.devices import device_of
 from diffpcm.backend.optional import has_internals, is_compiling
 from diffpcm.backend.sharding import is_on_a_mesh
 from diffpcm.core.tracing import Tree, is_traced
@@ -31,7 +32,8 @@ class Program(Generic[Tree]):
     """This is a function that the interpreter runs in a plain call, and `jax.jit` in any other.
 
     Args:
-        static: the names of its keyword arguments, which must be hashable.
+        static: the names of its keyword arguments, which must be hashable. One called `devices`
+            tells that it shares its work among those.
         results: the classes, other than tuples and dictionaries, that the function returns.
         closure: all that the function has closed over, as a pytree of numbers and text.
         whole: compile all of it, as a large batch deserves.
@@ -50,8 +52,29 @@ class Program(Generic[Tree]):
         self.jitted = jax.jit(function, static_argnames=static)
 
     def __call__(self, *arguments: PyTree[Array], **static: Hashable) -> Tree:
-        if not (is_plain(arguments) and has_internals() and is_compiling()):
+        if not self._is_interpreted(arguments, static):
             return self.jitted(*arguments, **static)
         from diffpcm.backend.eager.programs import interpreted
 
-        return interpreted(self, arguments, static)
+        if (device := device_of(arguments)) is None:
+            return interpreted(self, arguments, static)
+        with jax.default_device(device):
+            return jax.device_put(interpreted(self, arguments, static), device)
+
+    def bytes_needed(self, *arguments: PyTree[Array], **static: Hashable) -> int:
+        """Find the memory of a call on each device, from the very code that the call will run."""
+        codes = None
+        if self._is_interpreted(arguments, static):
+            from diffpcm.backend.eager.programs import compiled_kernels
+
+            codes = compiled_kernels(self, arguments, static)
+        if codes is None:
+            codes = [self.jitted.lower(*arguments, **static).compile()]
+        usages = filter(None, (code.memory_analysis() for code in codes))
+        return max((use.temp_size_in_bytes + use.output_size_in_bytes for use in usages), default=0)
+
+    def _is_interpreted(self, arguments: PyTree[Array], static: dict[str, Hashable]) -> bool:
+        # A kernel is for one device.
+        return (
+            "devices" not in static and is_plain(arguments) and has_internals() and is_compiling()
+        )

@@ -83,12 +83,9 @@ def run(
 
 @contextlib.contextmanager
 def _progress() -> Iterator[Callable[[str], None]]:
-    """Show a spinner on a terminal; in a batch job, a line now and then."""
+    """In a batch job, print a line now and then. On a terminal, the fit shows its own."""
     if sys.stderr.isatty():
-        from rich.console import Console
-
-        with Console(stderr=True).status("Compiling") as status:
-            yield lambda text: status.update(f"Fitting: {text}")
+        yield lambda _: None
         return
     last = time.monotonic()
 

@@ -12,6 +12,7 @@ import numpy as np
 
 from diffpcm.analytic.refined import Refined
 from diffpcm.core.errors import InputError
+from diffpcm.core.progress import stage
 from diffpcm.core.tracing import Numeric
 from diffpcm.design import descent
 from diffpcm.design.designs import Sobol
@@ -111,7 +112,7 @@ def optimize(
         >>> round(best.variables["shape.size"], 3)
         0.011
     """
-    with jax.enable_x64(True):
+    with jax.enable_x64(True), stage("Optimising"):
         study = Study(
             problem, variables, _aims([objective], constraints), until, filler, reverse, h_std
         )
@@ -147,7 +148,7 @@ def pareto(
     """
     if len(objectives) != 2 or not 2 <= points <= 1000:
         raise InputError("A Pareto front needs two objectives, and 2 to 1000 points.")
-    with jax.enable_x64(True):
+    with jax.enable_x64(True), stage("Optimising"):
         study = Study(
             problem, variables, _aims(objectives, constraints), until, filler, reverse, h_std
         )

@@ -17,6 +17,7 @@ from diffpcm.core.component import check
 from diffpcm.core.errors import InputError
 from diffpcm.core.paths import field_path, parameter_paths, suggestion, with_parameters
 from diffpcm.core.precision import common_precision
+from diffpcm.core.progress import report
 from diffpcm.core.tracing import Numeric
 from diffpcm.design.filler import Filler
 from diffpcm.design.metrics import METRICS, Design, Metric, Solved
@@ -256,6 +257,7 @@ class Study:
         )
         name = type(model).__name__
         self.solves[name] = self.solves.get(name, 0) + in_range.size
+        report(f"{sum(self.solves.values())} solves")
         return values, jacobian, in_range.all(axis=1)
 
 

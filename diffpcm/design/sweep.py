@@ -1,7 +1,6 @@
 """A sweep solves many designs, in chunks of one size, on whatever hardware there is."""
 
 import math
-import sys
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
@@ -14,6 +13,7 @@ import diffpcm
 from diffpcm.backend.devices import local_devices, local_threads, on_cpu
 from diffpcm.core.component import check
 from diffpcm.core.errors import InputError, RangeWarning
+from diffpcm.core.progress import counted
 from diffpcm.design.designs import Designs, Grid, Table
 from diffpcm.design.folder import Columns, SweepFolder, dataset
 from diffpcm.design.rows import require_numbers, warn_of_unresolved
@@ -142,12 +142,8 @@ def start_sweep(
     done = {index for index in range(saved.count) if saved.has(index)} if saved else set()
     todo = ((i, values) for i, values in enumerate(designs.chunks(job.chunk_size)) if i not in done)
     results = run_locally(job, todo) if client is None else run_on_dask(job, todo, client)
-    if progress or (progress is None and sys.stderr.isatty()):
-        from rich.console import Console
-        from rich.progress import track
-
-        total = -(-designs.rows // job.chunk_size)
-        results = iter(track(results, "Sweeping", total, len(done), console=Console(stderr=True)))
+    total = -(-designs.rows // job.chunk_size)
+    results = counted(results, "Sweeping", total, len(done), progress)
     return manifest, results, saved
 
 

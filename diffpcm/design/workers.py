@@ -7,13 +7,12 @@ import math
 import sys
 import threading
 from collections.abc import Callable, Iterator
-from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import numpy as np
 
-from diffpcm.backend.devices import device_memory, local_devices, local_threads, on_cpu
+from diffpcm.backend.devices import device_memory, local_devices, local_threads, on_cpu, thread_pool
 from diffpcm.core.errors import InputError
 from diffpcm.core.precision import in_precision
 from diffpcm.design.folder import Columns, fingerprint
@@ -49,16 +48,17 @@ def _inputs(job: Job, values: np.ndarray) -> tuple[np.ndarray, Problem, Model, G
         return in_precision(jax.tree.map(np.asarray, given), job.precision)
 
 
+def _options(job: Job) -> dict[str, Any]:
+    devices = local_devices()
+    shared = {"devices": devices} if len(devices) > 1 else {}
+    return {"paths": job.paths, "gradients": job.gradients, **shared}
+
+
 def bytes_needed(job: Job, rows: int) -> int:
-    """Find the memory for this many rows on one device, by the compiler's own account."""
+    """Find the memory for this many rows on each device, from the program that would run them."""
     with jax.enable_x64(job.precision == "float64"):
-        inputs = _inputs(job, np.zeros((rows, len(job.paths))))
-        usage = (
-            evaluate_rows.jitted.lower(*inputs, paths=job.paths, gradients=job.gradients)
-            .compile()
-            .memory_analysis()
-        )
-    return 0 if usage is None else usage.temp_size_in_bytes + usage.output_size_in_bytes
+        inputs = _inputs(job, np.zeros((rows * len(local_devices()), len(job.paths))))
+        return evaluate_rows.bytes_needed(*inputs, **_options(job))
 
 
 def rows_that_fit(job: Job) -> int:
@@ -73,14 +73,14 @@ def rows_that_fit(job: Job) -> int:
     return rows * devices
 
 
-_batch_sizes: dict[str, int] = {}
+_batch_sizes: dict[tuple[str, tuple[jax.Device, ...]], int] = {}
 _sizing = threading.Lock()
 
 
 def _solve_rows(job: Job, values: np.ndarray) -> Rows:
     """Solve rows in batches of one shape, for one compilation and an equal share on each device."""
     devices, parts, done = local_devices(), [], 0
-    key = fingerprint(job)
+    key = fingerprint(job), devices
     with _sizing:
         if key not in _batch_sizes:
             _batch_sizes[key] = rows_that_fit(job)
@@ -90,13 +90,7 @@ def _solve_rows(job: Job, values: np.ndarray) -> Rows:
         inputs = _inputs(job, np.pad(batch, ((0, size - len(batch)), (0, 0)), "edge"))
         try:
             with jax.enable_x64(job.precision == "float64"):
-                # A stored program is for one device.
-                run = (
-                    evaluate_rows
-                    if len(devices) == 1
-                    else partial(evaluate_rows.jitted, devices=devices)
-                )
-                found = run(*inputs, paths=job.paths, gradients=job.gradients)
+                found = evaluate_rows(*inputs, **_options(job))
                 parts.append(jax.tree.map(np.asarray, found))
             done += len(batch)
         except jax.errors.JaxRuntimeError as error:
@@ -146,7 +140,7 @@ def _in_flight(
 
 def run_locally(job: Job, chunks: Chunks) -> Iterator[tuple[int, Columns]]:
     threads = local_threads()
-    with concurrent.futures.ThreadPoolExecutor(threads) as pool:
+    with thread_pool(threads) as pool:
         yield from _in_flight(
             chunks,
             lambda *chunk: pool.submit(run_chunk, job, *chunk),

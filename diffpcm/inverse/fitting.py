@@ -14,6 +14,7 @@ from threadpoolctl import threadpool_limits
 
 from diffpcm.backend.devices import on_the_host
 from diffpcm.core.errors import InputError
+from diffpcm.core.progress import stage
 from diffpcm.inverse.checks.verdict import MOST_FINDINGS
 from diffpcm.inverse.experiment import Experiment
 from diffpcm.inverse.result import Fit
@@ -103,7 +104,7 @@ def fit(
         require_blackjax()
     experiments = [experiments] if isinstance(experiments, Experiment) else experiments
     # On matrices this small, BLAS threads only fight XLA's for the cores.
-    with jax.enable_x64(True), on_the_host(), threadpool_limits(1, "blas"):
+    with jax.enable_x64(True), on_the_host(), threadpool_limits(1, "blas"), stage("Fitting"):
         objective = TemperatureObjective(experiments, unknowns, uncertain or {}, loss == "robust")
         grids = _grids(objective, model)
         coarse, fine = sorted(grids[:2], key=lambda grid: grid.cells)

@@ -16,6 +16,7 @@ from diffpcm.backend.programs import Program
 from diffpcm.core.arrays import float_array
 from diffpcm.core.errors import InputError
 from diffpcm.core.paths import with_parameters
+from diffpcm.core.progress import stage
 from diffpcm.inverse.fitting import Options, estimate, grids_for_fit
 from diffpcm.inverse.result import Fit
 from diffpcm.inverse.search.least_squares import Progress
@@ -66,7 +67,7 @@ def fit_times(
         >>> round(timed.parameters["surface.h"].value, -1)
         160.0
     """
-    with on_the_host(), jax.enable_x64(True):
+    with on_the_host(), jax.enable_x64(True), stage("Fitting"):
         objective = _TimeObjective(problems, times, unknowns, model, until, std, uncertain or {})
         models: Sequence[Model]
         if model is None:

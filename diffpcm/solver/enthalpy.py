@@ -147,6 +147,9 @@ class Prepared(Enthalpy):
         layered = needs_grading(problem, goal)
         varying = holds(problem, Transition, PowerLaw, TemperatureTable, MeltConvection)
         more_cells, more_steps = 1, 2 if layered or varying or until is not None else 1
+        if problem.melt_convection is not None and problem.melt_convection.sinking:
+            # The film follows the melt with the lag of a step.
+            more_steps *= 2
         if mesher_for(problem).is_cheap:
             more_cells *= 2 if layered or problem.melt_convection else 1
             more_cells *= 1 if until is None else 2

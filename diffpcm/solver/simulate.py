@@ -51,12 +51,12 @@ def simulate(
     solution = dataclasses.replace(solution, resolved=found.resolved, in_range=found.in_range)
     if not estimate_error:
         return solution
-    finer = finer_answer(question, found.grid)
+    finer = finer_answer(found.question, found.grid)
     error = error_bound(
         solution.temperature,
         None if finer is None else finer[0].temperature,
         found.other[0].temperature,
-        least_error(found.grid) * sizes.temperature,
+        (least_error(found.grid) + found.unseen) * sizes.temperature,
     )
     # Where the error changes sign, the grids agree by chance; so each counts for its time.
     error = jnp.maximum(error, error.max(axis=1, keepdims=True) / 2)

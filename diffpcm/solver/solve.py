@@ -87,8 +87,8 @@ def solve_with_grid(
     found = run(question, model)
     result = dataclasses.replace(found.answer, resolved=found.resolved, in_range=found.in_range)
     if estimate_error:
-        finer = finer_answer(question, found.grid)
-        floor = least_error(found.grid) * concrete(result.time)
+        finer = finer_answer(found.question, found.grid)
+        floor = (least_error(found.grid) + found.unseen) * concrete(result.time)
         error = error_bound(
             result.time, None if finer is None else finer.time, found.other.time, floor
         )

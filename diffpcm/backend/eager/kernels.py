@@ -47,6 +47,19 @@ class Kernel:
                 self._proven, self.compile = self.compile(), None
         return _run(self._proven, arguments)
 
+    def code(self) -> jax.stages.Compiled:
+        """Load or compile the code, without running it."""
+        with self._first_call:
+            if self._proven is not None:
+                return self._proven
+            self._loaded = self._loaded or _load(self.key)
+            if self._loaded is not None:
+                return self._loaded
+            if self.compile is None:
+                raise BadEntry
+            self._proven, self.compile = self.compile(), None
+            return self._proven
+
     @property
     def is_usable(self) -> bool:
         return self._proven is not None or self.compile is not None

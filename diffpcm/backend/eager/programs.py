@@ -53,6 +53,7 @@ class _Ready(NamedTuple):
 
     run: plans.Runner
     results: PyTreeDef
+    kernels: list[Kernel]
     key: str | None = None
 
 
@@ -69,10 +70,7 @@ def interpreted(
     program: Plannable, arguments: PyTree[Array], static: dict[str, Hashable]
 ) -> PyTree[Array]:
     """Run a program on plain numbers. A stored plan that fails is replaced."""
-    leaves, structure = jax.tree.flatten(arguments)
-    leaves = [_as_array(leaf) for leaf in leaves]
-    shapes = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
-    call = _Call(structure, shapes, tuple(static.items()), cache.setting())
+    call, leaves = _call_of(arguments, static)
 
     def run(ready: _Ready | None) -> PyTree[Array]:
         if ready is None:
@@ -89,6 +87,23 @@ def interpreted(
     except Exception:
         cache.remove(ready.key)
         return run(_plan_for(program, call, leaves, afresh=True))
+
+
+def compiled_kernels(
+    program: Plannable, arguments: PyTree[Array], static: dict[str, Hashable]
+) -> list[jax.stages.Compiled] | None:
+    """Give the code that a call would run, or None if the call has no plan."""
+    ready = _plan_for(program, *_call_of(arguments, static))
+    return None if ready is None else [kernel.code() for kernel in ready.kernels]
+
+
+def _call_of(
+    arguments: PyTree[Array], static: dict[str, Hashable]
+) -> tuple[_Call, list[np.ndarray]]:
+    leaves, structure = jax.tree.flatten(arguments)
+    leaves = [_as_array(leaf) for leaf in leaves]
+    shapes = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
+    return _Call(structure, shapes, tuple(static.items()), cache.setting()), leaves
 
 
 def _plan_for(
@@ -120,7 +135,7 @@ def _planned(
         return None
     if key is not None:
         cache.write(key, json.dumps([plans.as_data(plan), _outline(shapes)]).encode())
-    return _Ready(plans.runner(plan, kernels), jax.tree.structure(shapes))
+    return _Ready(plans.runner(plan, kernels), jax.tree.structure(shapes), list(kernels.values()))
 
 
 def _key(program: Plannable, call: _Call) -> str | None:
@@ -148,7 +163,7 @@ def _load(program: Plannable, key: str) -> _Ready | None:
         if len(kernels) < len(plan.kernels()):
             return None
         results = jax.tree.structure(_rebuilt(outline, program.results))
-        return _Ready(plans.runner(plan, kernels), results, key)
+        return _Ready(plans.runner(plan, kernels), results, list(kernels.values()), key)
     except Exception:
         # The plan that is made instead takes the place of this entry.
         return None

@@ -3,13 +3,12 @@ gradient.
 """
 
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
 import jax
 import numpy as np
 
-from diffpcm.backend.devices import local_threads
+from diffpcm.backend.devices import local_threads, thread_pool
 from diffpcm.core.component import numbers_of
 from diffpcm.design.fins import seeds
 from diffpcm.design.fins.canvas import Canvas
@@ -60,7 +59,7 @@ class Descent(NamedTuple):
             # The best goes on as it is, and beside it a copy tries a further twig.
             best = min(search.trials, key=lambda trial: trial.time)
             search.trials = [self._regrown(best, splits) for splits in (False, True)]
-        with ThreadPoolExecutor(local_threads()) as pool:
+        with thread_pool(local_threads()) as pool:
             list(pool.map(lambda trial: self._step(trial, pace), search.trials))
         if not np.isfinite(shortest := min(trial.time for trial in search.trials)):
             raise SolveError("No layout of fins reaches the goal: does the body ever get there?")

@@ -1,18 +1,18 @@
 """This module finds where a given share of metal should go, by the gradient of the time."""
 
 import dataclasses
-import sys
 import warnings
-from collections.abc import Iterable, Mapping
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Mapping
 from functools import partial
 from pathlib import Path
 from typing import Literal, get_args
 
 import jax
 
+from diffpcm.backend.devices import thread_pool
 from diffpcm.core.errors import InputError, RangeWarning
 from diffpcm.core.precision import common_precision
+from diffpcm.core.progress import counted, quiet, stage
 from diffpcm.design.fins.canvas import canvases_for, with_surroundings_of
 from diffpcm.design.fins.checkpoint import Search, resume
 from diffpcm.design.fins.descent import EARLY_ROUNDS, Descent
@@ -117,20 +117,14 @@ def grow_fins(
         descent = Descent(canvases, volume_share, runs, iterations)
         path = None if checkpoint is None else expanded(checkpoint)
         search, rounds = resume(path, inputs), EARLY_ROUNDS + iterations
-        for _ in _shown(range(len(search.history), rounds), rounds, progress):
-            descent.play(search)
-            if path is not None:
-                search.save(path)
-        return _finish(descent, search, until, problem.melt_convection)
-
-
-def _shown(todo: range, rounds: int, progress: bool | None) -> Iterable[int]:
-    if not (progress or (progress is None and sys.stderr.isatty())):
-        return todo
-    from rich.console import Console
-    from rich.progress import track
-
-    return track(todo, "Growing fins", rounds, todo.start, console=Console(stderr=True))
+        begun = len(search.history)
+        with quiet():
+            for _ in counted(range(begun, rounds), "Growing fins", rounds, begun, progress):
+                descent.play(search)
+                if path is not None:
+                    search.save(path)
+        with quiet() if progress is False else stage("Solving the fins on a finer grid"):
+            return _finish(descent, search, until, problem.melt_convection)
 
 
 def _flowing(problem: Problem, convection: MeltConvection | None) -> Problem | None:
@@ -170,7 +164,7 @@ def _finish(
     canvas = descent.canvases[best.canvas]
     pattern, share = drawn(canvas, best.best, descent.volume_share)
     grown = canvas.with_pattern(pattern)
-    flowing, counted = _flowing(grown, convection), descent.runs(grown)
+    flowing, runs = _flowing(grown, convection), descent.runs(grown)
 
     def time_of(problem: Problem | None, goal: Goal | None) -> float | None:
         with jax.enable_x64(True):
@@ -178,10 +172,10 @@ def _finish(
 
     with (
         warnings.catch_warnings(action="ignore", category=RangeWarning),
-        ThreadPoolExecutor() as pool,
+        thread_pool(2) as pool,
     ):
         time, stirred = pool.map(time_of, [grown, flowing], [until, until])
-        times = [time if problem is grown else time_of(problem, goal) for problem, goal in counted]
+        times = [time if problem is grown else time_of(problem, goal) for problem, goal in runs]
     assert time is not None
     problem = dataclasses.replace(grown, melt_convection=convection)
     return Fins(

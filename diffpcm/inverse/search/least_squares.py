@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from diffpcm.core.progress import report
 from diffpcm.inverse.search.smoothing import Smoother
 from diffpcm.inverse.setup.objective import Linear, Objective
 from diffpcm.inverse.uncertainty import noise
@@ -33,10 +34,15 @@ class Search:
 
     def __init__(self, objective: Objective, robust: bool, progress: Progress | None) -> None:
         self.objective, self.robust = objective, robust
-        self.progress = progress or (lambda _: None)
+        self._listener = progress
         self.smoother = Smoother(objective.layout)
         self.weight, self.variance, self.evaluations = objective.weight, 1.0, 0
         self._last: tuple[Any, ...] = (None, None, None)
+
+    def progress(self, text: str) -> None:
+        report(text)
+        if self._listener is not None:
+            self._listener(text)
 
     def evaluate(self, coordinates: np.ndarray, model: Model) -> Linear:
         if model is not self._last[0] or not np.array_equal(coordinates, self._last[1]):

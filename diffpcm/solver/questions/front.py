@@ -105,8 +105,8 @@ class AtDepths(Question[FrontAnswer]):
         changes = relative_difference(old.time, new.time), relative_difference(old.speed, new.speed)
         return numpy_for(changes).maximum(*changes).max()
 
-    def work_of_finer(self, answer: FrontAnswer, grid: Enthalpy) -> float:
-        return work(self.problem, grid.refined(), 4 * grid.steps)
+    def work_on(self, finer: Enthalpy, answer: FrontAnswer, grid: Enthalpy) -> float:
+        return work(self.problem, finer, 2 * finer.steps)
 
     def raise_if_failed(self, answer: FrontAnswer) -> None:
         if not is_traced(status := self.status(answer)) and status == Status.STEP_LIMIT:

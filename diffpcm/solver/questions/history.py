@@ -117,8 +117,8 @@ class AtTimes(Question[tuple[Solution, Sizes]]):
         found = concrete(on_any_mesh(relative_change, *without_derivatives((answer, other))))
         return numpy_for(found).maximum(found, rounding_of_series(self.problem))
 
-    def work_of_finer(self, answer: tuple[Solution, Sizes], grid: Enthalpy) -> float:
-        return work(self.problem, grid.refined(), 2 * int(answer[0].steps))
+    def work_on(self, finer: Enthalpy, answer: tuple[Solution, Sizes], grid: Enthalpy) -> float:
+        return work(self.problem, finer, int(answer[0].steps) * finer.steps / grid.steps)
 
     def needs_flow(self, still: tuple[Solution, Sizes], flowing: tuple[Solution, Sizes]) -> Flag:
         (before, sizes), (after, _) = concrete((still, flowing))

@@ -15,6 +15,7 @@ from diffpcm.backend.sharding import all_on_the_mesh, on_any_mesh, with_usual_ru
 from diffpcm.core.component import holds, is_valid
 from diffpcm.core.guard import block_gradients, nan_if
 from diffpcm.core.precision import common_precision
+from diffpcm.core.progress import stage
 from diffpcm.core.rules import all_hold
 from diffpcm.core.tracing import Flag, concrete, is_traced, numpy_for, without_derivatives
 from diffpcm.problem.clock import clock_is_fine, clock_paths, from_start, rounding_of_series
@@ -24,7 +25,7 @@ from diffpcm.problem.result import EXTRAS, Model, Result, Status, extras_of
 from diffpcm.problem.surfaces.custom import follows_the_clock
 from diffpcm.solver.enthalpy import MOST_STEPS, Enthalpy, prepared, work
 from diffpcm.solver.goals import Goal, as_goal, check_goal
-from diffpcm.solver.meshes.meshers import check_size
+from diffpcm.solver.meshes.meshers import check_size, mesher_for
 from diffpcm.solver.run.driver import padding_for
 from diffpcm.solver.run.question import Question
 from diffpcm.solver.run.refinement import relative_difference
@@ -71,7 +72,7 @@ class TimeToGoal(Question[Result]):
             padding = padding_for(self.problems, model)
             model = prepared(model, self.step_limit(model, model, padding is not None), padding)
         inputs = self._inputs(model)
-        result, slopes = _solve_with_gradient(*inputs)
+        result, slopes = _with_gradient(inputs)
         return result, jax.tree.unflatten(jax.tree.structure(inputs), slopes)[0]
 
     def status(self, answer: Result) -> Array:
@@ -84,15 +85,19 @@ class TimeToGoal(Question[Result]):
         return time_needs_flow(still.time, flowing.time)
 
     def change(self, answer: Result, other: Result) -> Array:
-        problem, change = self.problem, relative_difference(answer.time, other.time)
-        is_on_schedule = len(clock_paths(problem)) > 1
-        if (is_on_schedule and is_traced(problem.initial_time)) or follows_the_clock(problem):
-            change = jnp.where(clock_is_fine(problem, concrete(answer.time)), change, jnp.inf)
-        return numpy_for(change).maximum(change, rounding_of_series(problem))
+        return self.error(answer, other, is_finer=False)
 
-    def work_of_finer(self, answer: Result, grid: Enthalpy) -> float:
-        # The limit on the steps is about ten times their number, and the finer grid doubles them.
-        return work(self.problem, grid.refined(), grid.step_limit(self.problem, grid.steps) / 5)
+    def error(self, answer: Result, other: Result, is_finer: bool) -> Array:
+        problem, error = self.problem, relative_difference(answer.time, other.time)
+        error = error * mesher_for(problem).error_share if is_finer else error
+        is_on_schedule = is_traced(problem.initial_time) and len(clock_paths(problem)) > 1
+        if is_on_schedule or follows_the_clock(problem):
+            error = jnp.where(clock_is_fine(problem, concrete(answer.time)), error, jnp.inf)
+        return numpy_for(error).maximum(error, rounding_of_series(problem))
+
+    def work_on(self, finer: Enthalpy, answer: Result, grid: Enthalpy) -> float:
+        # The limit on the steps is about ten times their number.
+        return work(self.problem, finer, finer.step_limit(self.problem, finer.steps) / 10)
 
 
 @partial(Program, results=[Result])
@@ -141,7 +146,7 @@ def _eager_rule(
     primals: tuple[tuple[Problem, Model, Goal | None]],
     tangents: tuple[tuple[Problem, Model, Goal | None]],
 ) -> tuple[Result, Result]:
-    result, gradient = _solve_with_gradient(*primals[0])
+    result, gradient = _with_gradient(primals[0])
     moves = jax.tree.map(
         lambda tangent: tangent is not None, tangents[0], is_leaf=lambda tangent: tangent is None
     )
@@ -154,6 +159,11 @@ def _eager_rule(
     )
     change = _change_of_time(result.status, jax.tree.leaves(slopes), jax.tree.leaves(tangents[0]))
     return result, dataclasses.replace(jax.tree.map(lambda _: None, result), time=change)
+
+
+def _with_gradient(inputs: tuple[Problem, Model, Goal | None]) -> tuple[Result, list[Array]]:
+    with stage("Finding the gradient"):
+        return _solve_with_gradient(*inputs)
 
 
 @partial(Program, results=[Result])

@@ -4,83 +4,169 @@ It is the one place for the checks of input, the padding of programs, the retrie
 the refinement of the grid, the validity of the model, and the warnings.
 """
 
+import dataclasses
+import itertools
 from typing import Generic, NamedTuple
 
 import jax
 from jaxtyping import Array
 
+from diffpcm.core.progress import report, stage
 from diffpcm.core.tracing import Flag, concrete, is_traced
 from diffpcm.problem.buoyancy import could_be_missed
 from diffpcm.problem.checks import check_problem
-from diffpcm.problem.problem import Problem
+from diffpcm.problem.problem import Problem, stream_of
 from diffpcm.problem.result import Status
+from diffpcm.problem.symmetry import with_symmetry
 from diffpcm.solver.enthalpy import Enthalpy, PaddedSize, prepared, slices_of, work
 from diffpcm.solver.meshes.meshers import check_size
-from diffpcm.solver.run.grids import default_grid, first_grid
+from diffpcm.solver.run.grids import coarse_start, default_grid, first_grid, is_costly
 from diffpcm.solver.run.question import Answer, Question, Solvable
 from diffpcm.solver.run.refinement import (
+    MOST_WORK,
     MOST_WORK_FOR_ERROR,
+    Errors,
     companion,
-    doublings,
+    described,
+    fine_enough,
     is_resolved,
+    path_to,
+    refined_but_for,
+    refinements_allowed,
+    shared_out,
     warn_if_unresolved,
 )
 from diffpcm.solver.run.validity import LEFT_OUT_NOTE, warn_of_validity
 
 # Past this work for a solve, about a second, padding would cost more than compiling saves.
 MOST_PADDED_WORK = 2e7
+# Past this work on the next grid, it pays to find out in which directions to refine.
+WORTH_TRIALS = 2e7
 
 
 class Run(NamedTuple, Generic[Answer]):
-    """A run is an `answer` on its final `grid`, with the `other` that it was judged by."""
+    """A run is an `answer` on its final `grid`, with the `other` that it was judged by.
 
+    Attributes:
+        question: the one that was solved, whose problem knows its symmetry.
+        unseen: the relative error that the two answers have in common, where their grids differ in
+            some directions alone.
+    """
+
+    question: Question[Answer]
     answer: Answer
     other: Answer
     grid: Enthalpy
     resolved: Flag
     in_range: Flag
+    unseen: float
 
 
-def run(question: Question[Answer], model: Enthalpy | None) -> Run[Answer]:
+class _Judged(NamedTuple, Generic[Answer]):
+    """This is an answer on a grid, with its estimated relative `error`. The rest is as in `Run`."""
+
+    answer: Answer
+    other: Answer
+    grid: Enthalpy
+    error: Array
+    unseen: float = 0.0
+
+
+def run(asked: Question[Answer], model: Enthalpy | None) -> Run[Answer]:
     """Answer a question. Where it has a tolerance and is not compiled, refine until that is met."""
-    first = checked_grid(question, model)
-    second, plain = companion(first), question.for_comparison()
-    largest = max(first, second, key=lambda grid: grid.cells)
-    answer = on_grid(question, first, largest)
-    question.raise_if_failed(answer)
-    other = still = on_grid(plain, second, largest)
-
-    def work_of_finer(grid: Enthalpy) -> float:
-        return question.work_of_finer(answer, grid)
-
-    for grid in doublings(first, work_of_finer):
-        if grid is not first:
-            answer, other = on_grid(question, grid), answer
-        change = question.change(answer, other)
-        if is_traced(change) or is_resolved(change, grid):
-            break
-    question.raise_if_failed(answer)
-    warn_if_unresolved(question.subject, change, grid)
-    covered = with_flow_judged(question.in_range(answer), plain, still, second, largest)
+    question, first = _checked(asked, model)
+    plain, second = question.for_comparison(), companion(first)
+    with stage("Solving"):
+        begun = _beside_companion(question, plain, first, second)
+        answer, other, grid, error, unseen = _refined(question, plain, begun)
+        question.raise_if_failed(answer)
+        largest = _larger(first, second)
+        covered = with_flow_judged(question.in_range(answer), plain, begun.other, second, largest)
+    warn_if_unresolved(question.subject, error, grid)
     if not is_traced((answer, question.problem)):
-        warn_of_validity(question.problem, covered, LEFT_OUT_NOTE)
-    return Run(answer, other, grid, is_resolved(change, grid), covered)
+        warn_of_validity(asked.problem, covered, LEFT_OUT_NOTE)
+    return Run(question, answer, other, grid, is_resolved(error, grid), covered, unseen)
 
 
-def run_unjudged(question: Question[Answer], model: Enthalpy | None) -> Answer:
-    """Answer on the first grid alone, where nothing could carry the verdict of a second."""
-    answer = on_grid(question, checked_grid(question, model))
+def run_unjudged(asked: Question[Answer], model: Enthalpy | None) -> Answer:
+    """Answer on one grid, where nothing could carry the verdict of a second."""
+    question, grid = _checked(asked, model)
+    with stage("Solving"):
+        if model is None and grid.cells < default_grid(asked.problem, asked.purpose).cells:
+            # A coarse start must be judged, which its values alone can do.
+            plain = _with_symmetry(asked.for_comparison())
+            grid = _refined(
+                plain, plain, _beside_companion(plain, plain, grid, companion(grid))
+            ).grid
+        answer = on_grid(question, grid)
     question.raise_if_failed(answer)
     return answer
 
 
-def checked_grid(question: Question[Answer], model: Enthalpy | None) -> Enthalpy:
-    """Check the input, and choose the grid to start from."""
+def _checked(
+    question: Question[Answer], model: Enthalpy | None
+) -> tuple[Question[Answer], Enthalpy]:
+    """Check the input, find its symmetry, and choose the grid to start from."""
     check_problem(question.problem)
     question.check()
     grid = first_grid(model, default_grid(question.problem, question.purpose))
+    if model is None and is_costly(question.problem, grid) and question.can_be_padded:
+        grid = coarse_start(question.problem, grid)
     check_size(question.problem, grid.cells)
-    return grid
+    return _with_symmetry(question), grid
+
+
+def _with_symmetry(question: Question[Answer]) -> Question[Answer]:
+    problem = with_symmetry(question.problem)
+    return (
+        question if problem is question.problem else dataclasses.replace(question, problem=problem)
+    )  # type: ignore[type-var]
+
+
+def _larger(first: Enthalpy, second: Enthalpy) -> Enthalpy:
+    return first if first.cells >= second.cells else second
+
+
+def _beside_companion(
+    question: Question[Answer], plain: Question[Answer], grid: Enthalpy, second: Enthalpy
+) -> _Judged[Answer]:
+    largest = _larger(grid, second)
+    answer = on_grid(question, grid, largest)
+    question.raise_if_failed(answer)
+    other = on_grid(plain, second, largest)
+    return _Judged(answer, other, grid, question.error(answer, other, is_finer=largest is grid))
+
+
+def _refined(
+    question: Question[Answer], plain: Question[Answer], found: _Judged[Answer]
+) -> _Judged[Answer]:
+    """Double the grid until it meets its tolerance, in those directions that need it."""
+    errors: Errors = {}
+    for _ in range(refinements_allowed(found.grid)):
+        answer, _, grid, error, _ = found
+        if is_traced(error) or is_resolved(error, grid):
+            break
+        if not errors and question.work_on(grid.refined(), answer, grid) > WORTH_TRIALS:
+            errors = _errors_by_direction(plain, found)
+        kept = fine_enough(errors, grid)
+        finer = refined_but_for(grid, kept, stream_of(plain.problem) is not None)
+        if question.work_on(finer, answer, grid) > MOST_WORK:
+            break
+        new, unseen = on_grid(question, finer), sum(kept.values())
+        seen = question.error(new, answer, is_finer=True)
+        errors = shared_out(float(seen), errors, kept)
+        found = _Judged(new, answer, finer, seen + unseen, unseen)
+    return found
+
+
+def _errors_by_direction(plain: Question[Answer], found: _Judged[Answer]) -> Errors:
+    """Go from the coarser grid to the finer one direction at a time, and note each change."""
+    grid, answers = found.grid, [found.other]
+    path = path_to(grid, stream_of(plain.problem) is not None)
+    answers += [on_grid(plain, trial, grid) for trial in list(path.values())[:-1]]
+    pairs = itertools.pairwise([*answers, found.answer])
+    errors = (float(plain.error(new, old, is_finer=True)) for old, new in pairs)
+    return dict(zip(path, errors, strict=True))
 
 
 def on_grid(asked: Solvable[Answer], grid: Enthalpy, largest: Enthalpy | None = None) -> Answer:
@@ -88,6 +174,7 @@ def on_grid(asked: Solvable[Answer], grid: Enthalpy, largest: Enthalpy | None = 
 
     Room for steps takes memory, so more is given only once it has run out.
     """
+    report(described(grid))
     largest = largest or grid
     padding = padding_for(asked.problems, largest) if asked.can_be_padded else None
     flow = getattr(grid, "flow", None)
@@ -132,7 +219,7 @@ def with_flow_judged(
 def change_on(question: Question[Answer], grid: Enthalpy) -> Array:
     """Find the relative change between a grid and its companion."""
     second = companion(grid)
-    largest = max(grid, second, key=lambda grid: grid.cells)
+    largest = _larger(grid, second)
     return question.change(on_grid(question, grid, largest), on_grid(question, second, largest))
 
 
@@ -141,4 +228,5 @@ def finer_answer(question: Question[Answer], grid: Enthalpy) -> Answer | None:
     finer = grid.refined()
     if work(question.problem, finer, finer.steps) > MOST_WORK_FOR_ERROR:
         return None
-    return on_grid(question.for_comparison(), finer)
+    with stage("Estimating the error"):
+        return on_grid(question.for_comparison(), finer)

@@ -4,9 +4,11 @@ import dataclasses
 import math
 from typing import Literal
 
+from diffpcm.core.component import holds
 from diffpcm.problem.domains import domain_of
+from diffpcm.problem.geometry.bodies import RepeatingCell
 from diffpcm.problem.problem import Problem, stream_of
-from diffpcm.solver.enthalpy import Enthalpy
+from diffpcm.solver.enthalpy import Enthalpy, work
 from diffpcm.solver.meshes.meshers import mesher_for
 
 Purpose = Literal["time", "history", "front", "fit", "fit of times", "optimum", "case file"]
@@ -14,6 +16,9 @@ Purpose = Literal["time", "history", "front", "fit", "fit of times", "optimum", 
 DEFAULT_TOLERANCE = 0.01
 # A default grid usually changes by this much. A tighter tolerance starts finer.
 USUAL_ERROR = 0.004
+# A plain call starts from no more work than this, but on a grid whose half still tells something.
+COSTLY = 5e6
+COARSEST = Enthalpy(8, 24)
 
 # Each row has the cells and the steps for one, two and three axes. A case file takes its row where
 # it gives a grid only in part.
@@ -52,6 +57,21 @@ def first_grid(model: Enthalpy | None, default: Enthalpy) -> Enthalpy:
         max(model.steps, factor * default.steps),
     )
     return dataclasses.replace(model, cells=cells, steps=steps)
+
+
+def is_costly(problem: Problem, grid: Enthalpy) -> bool:
+    """Tell whether a solve on this grid takes seconds. A plain body's does not, however large."""
+    mesher = mesher_for(problem)
+    has_parts = stream_of(problem) or domain_of(problem).parts or holds(problem, RepeatingCell)
+    return not mesher.is_cheap and bool(has_parts) and work(problem, grid, grid.steps) > COSTLY
+
+
+def coarse_start(problem: Problem, grid: Enthalpy) -> Enthalpy:
+    """Halve a costly grid, for a call that can go on to refine it."""
+    while is_costly(problem, grid) and grid.cells > COARSEST.cells:
+        cells, steps = max(grid.cells // 2, COARSEST.cells), max(grid.steps // 2, COARSEST.steps)
+        grid = dataclasses.replace(grid, cells=cells, steps=steps)
+    return grid
 
 
 def is_quick(problem: Problem) -> bool:

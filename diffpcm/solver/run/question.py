@@ -80,9 +80,13 @@ class Question(Solvable[Answer]):
     def change(self, answer: Answer, other: Answer) -> Array:
         """Find the relative change from the answer on another grid."""
 
+    def error(self, answer: Answer, other: Answer, is_finer: bool) -> Array:
+        """Estimate the relative error of an answer, whose grid `is_finer` than the other or not."""
+        return self.change(answer, other)
+
     @abc.abstractmethod
-    def work_of_finer(self, answer: Answer, grid: Enthalpy) -> float:
-        """Estimate the work on the next finer grid, from the answer on this one."""
+    def work_on(self, finer: Enthalpy, answer: Answer, grid: Enthalpy) -> float:
+        """Estimate the work on a `finer` grid, from the answer on this one."""
 
     @abc.abstractmethod
     def in_range(self, answer: Answer) -> Flag:

@@ -1,7 +1,8 @@
 """A grid is judged by a second one, and doubled until the two agree.
 
-The change between two grids is taken as the error. That is three times the true error at second
-order, and equal to it at first order.
+The change between two grids is three times the error of the finer at second order, and equal to it
+at first order. A grid has three directions, which can be doubled apart: its cells, its steps and a
+store's slices.
 """
 
 import dataclasses
@@ -15,7 +16,7 @@ from jaxtyping import Array
 from diffpcm.core.errors import warn
 from diffpcm.core.tracing import Flag, concrete, is_traced, numpy_for
 from diffpcm.problem.result import ResolutionWarning
-from diffpcm.solver.enthalpy import Enthalpy
+from diffpcm.solver.enthalpy import Enthalpy, slices_of
 from diffpcm.solver.run.grids import DEFAULT_TOLERANCE
 
 MOST_REFINEMENTS = 4
@@ -23,6 +24,12 @@ MOST_REFINEMENTS = 4
 MOST_WORK = 2e8
 # An estimate of the error was asked for, so its finer grid may take about a minute.
 MOST_WORK_FOR_ERROR = 1e9
+# Directions are left as they are while their errors add up to no more than this share of the
+# tolerance.
+LEFT_ALONE = 0.4
+
+# The relative error that comes from each direction, by the name of its field in the grid.
+Errors = dict[str, float]
 
 
 def companion(model: Enthalpy) -> Enthalpy:
@@ -42,13 +49,55 @@ def doublings(
     """
     grid = first
     yield grid
-    if most is None:
-        most = 0 if first.tolerance is None else MOST_REFINEMENTS
-    for _ in range(most):
+    for _ in range(refinements_allowed(first) if most is None else most):
         if work_of_finer(grid) > MOST_WORK:
             return
         grid = grid.refined()
         yield grid
+
+
+def refinements_allowed(grid: Enthalpy) -> int:
+    return 0 if grid.tolerance is None else MOST_REFINEMENTS
+
+
+def path_to(grid: Enthalpy, has_slices: bool) -> dict[str, Enthalpy]:
+    """List the grids from the companion to this one, by the direction that each has doubled.
+
+    The cells come last, since they cost most.
+    """
+    coarse = companion(grid)
+    path = {"steps": dataclasses.replace(coarse, steps=grid.steps)}
+    if has_slices:
+        path["slices"] = dataclasses.replace(path["steps"], slices=slices_of(grid))
+    return path | {"cells": grid}
+
+
+def fine_enough(errors: Errors, grid: Enthalpy) -> Errors:
+    """Choose the directions that need no refining. One always remains."""
+    kept: Errors = {}
+    for direction in sorted(errors, key=errors.__getitem__)[:-1]:
+        if sum(kept.values()) + errors[direction] <= LEFT_ALONE * (grid.tolerance or 0):
+            kept[direction] = errors[direction]
+    return kept
+
+
+def refined_but_for(grid: Enthalpy, kept: Errors, has_slices: bool) -> Enthalpy:
+    if kept and has_slices:
+        grid = dataclasses.replace(grid, slices=slices_of(grid))
+    return dataclasses.replace(grid.refined(), **{name: getattr(grid, name) for name in kept})
+
+
+def shared_out(seen: float, errors: Errors, kept: Errors) -> Errors:
+    """Share the error that a refinement has shown among its directions, as it was before."""
+    whole = sum(error for direction, error in errors.items() if direction not in kept)
+    if not 0 < whole < np.inf:
+        return {direction: kept.get(direction, seen) for direction in errors}
+    return {direction: seen * error / whole for direction, error in errors.items()} | kept
+
+
+def described(grid: Enthalpy) -> str:
+    slices = "" if grid.slices is None else f", in {grid.slices} slices"
+    return f"{grid.cells} cells and {grid.steps} steps{slices}"
 
 
 def is_resolved(change: Array, grid: Enthalpy) -> Flag:
@@ -64,8 +113,7 @@ def warn_if_unresolved(subject: str, change: Array, grid: Enthalpy) -> None:
     if grid.tolerance is None:
         remedy += " With a tolerance, the solver chooses them."
     warn(
-        f"{subject} is not resolved on {grid.cells} cells and {grid.steps} steps: it may be off "
-        f"{size}. {remedy}",
+        f"{subject} is not resolved on {described(grid)}: it may be off {size}. {remedy}",
         ResolutionWarning,
     )
 
