@@ -61,9 +61,9 @@ def local_devices() -> tuple[jax.Device, ...]:
 
 
 def device_of(tree: object) -> jax.Device | None:
-    """Find the one device on which a caller has put some of these arrays, if there is one."""
+    """Find the one device on which a caller has put some of these plain arrays, if there is one."""
     for leaf in jax.tree.leaves(tree):
-        is_placed = isinstance(leaf, jax.Array) and not isinstance(leaf, jax.core.Tracer)
+        is_placed = type(leaf) is not np.ndarray and isinstance(leaf, jax.Array)
         if is_placed and leaf.committed and len(devices := leaf.devices()) == 1:
             return next(iter(devices))
     return None

@@ -25,7 +25,8 @@ def is_plain(arguments: PyTree[Array]) -> bool:
     """Tell whether a call is outside every transformation, and on one device."""
     # Within a jit, even a new constant is traced.
     constant = jax.lax.stop_gradient(np.zeros(()))
-    return not (is_traced((arguments, constant)) or is_on_a_mesh(arguments))
+    leaves = jax.tree.leaves(arguments)
+    return not (is_traced((leaves, constant)) or is_on_a_mesh(leaves))
 
 
 class Program(Generic[Tree]):

@@ -9,6 +9,7 @@ from typing import ParamSpec
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.sharding import AbstractMesh, PartitionSpec
 from jaxtyping import Array, PyTree
@@ -19,7 +20,9 @@ Arguments = ParamSpec("Arguments")
 
 
 def _mesh_of(tree: PyTree[Array]) -> AbstractMesh | None:
-    arrays = (leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.Array))
+    # Ruling out NumPy's arrays first is much the quicker test.
+    leaves = (leaf for leaf in jax.tree.leaves(tree) if type(leaf) not in (np.ndarray, float))
+    arrays = (leaf for leaf in leaves if isinstance(leaf, jax.Array))
     meshes = (jax.typeof(leaf).sharding.mesh for leaf in arrays)
     return next((mesh for mesh in meshes if not mesh.empty), None)
 

@@ -3,7 +3,8 @@
 import dataclasses
 import functools
 from collections.abc import Callable, Iterable, Iterator
-from typing import Any, ClassVar
+from types import MethodType
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -95,6 +96,13 @@ class Component(eqx.Module):
         """List what must hold beyond the declared range of each field."""
         yield from ()
 
+    if not TYPE_CHECKING:
+
+        def __getattribute__(self, name: str) -> Any:
+            # Equinox turns methods into pytrees, at a cost to every other attribute too.
+            found = object.__getattribute__(self, name)
+            return super().__getattribute__(name) if type(found) is MethodType else found
+
     def __check_init__(self) -> None:
         # A stack of problems may hold bad rows: they get a status when it is mapped over.
         if not is_stacked(self):
@@ -124,21 +132,27 @@ def rules_of(part: Component) -> Iterator[Rule]:
             yield from (allowed.rule(*entry) for entry in leaves_of(value, name))
         elif (numbers := numbers_of(value)) is not None:
             yield allowed.rule(name, numbers)
-    yield from part.rules()
+    # Through the class, which spares Equinox making a pytree of the method.
+    yield from type(part).rules(part)
 
 
 def components(root: object, path: str = "") -> Iterator[tuple[str, Component]]:
     """List every component under `root` with its dotted path, innermost first."""
     for name, child in children(root):
-        if not isinstance(child, float | None):
+        if not _is_leaf(child):
             yield from components(child, join(path, name))
-    if isinstance(root, Component):
+    if Component in type(root).__mro__:
         yield path, root
+
+
+def _is_leaf(node: object) -> bool:
+    """Tell the commonest leaves by their types, which is far quicker than `isinstance`."""
+    return node is None or type(node) is float
 
 
 def children(node: object) -> Iterable[tuple[str, Any]]:
     """List what a module or a container holds, under the names that paths give its entries."""
-    if isinstance(node, eqx.Module):
+    if eqx.Module in type(node).__mro__:
         held = vars(node)
         return [(name, held[name]) for name in _field_names(type(node))]
     if isinstance(node, tuple | list):
@@ -182,7 +196,9 @@ def is_stacked(root: object) -> bool:
 
 def _has_extra_axis(part: Component) -> bool:
     """Tell whether a part holds a batch. A field that a user has declared may have any shape."""
-    known = _field_names(_our_base(type(part)))
+    known, held = _field_names(_our_base(type(part))), vars(part)
+    if all(_is_leaf(held[name]) or Component in type(held[name]).__mro__ for name in known):
+        return False
     return any(
         getattr(value, "ndim", 0) > part.rank and path.partition(".")[0] in known
         for path, value in leaves_of(part)
@@ -212,7 +228,7 @@ def is_valid(root: object) -> Flag:
 
 def holds(root: object, *kinds: type) -> bool:
     """Tell whether some part of `root` is of one of these kinds."""
-    return any(isinstance(part, kinds) for _, part in components(root))
+    return any(issubclass(kind, kinds) for kind in {type(part) for _, part in components(root)})
 
 
 def numbers_of(value: object) -> Any:

@@ -35,6 +35,8 @@ def in_precision(tree: Tree, dtype: DTypeLike) -> Tree:
     """Give every number this floating type. An array of indices or flags stays as it is."""
 
     def cast(leaf: Array) -> Array | np.ndarray:
+        if type(leaf) is float:
+            return np.asarray(leaf, dtype)
         if is_integer_array(leaf):
             return leaf
         return jnp.asarray(leaf, dtype) if isinstance(leaf, jax.Array) else np.asarray(leaf, dtype)

@@ -169,8 +169,9 @@ def unjudged_melts(problem: Problem) -> list[MaterialRegion]:
 def would_circulate(problem: Problem, region: MaterialRegion, is_heated: bool) -> bool:
     """Tell whether a melt is thick and hot enough, if it is like a paraffin. Nothing is traced."""
     around = [numbers_of(value) for face in problem.faces for value in face.surroundings()]
-    hottest = max(map(np.max, around), default=0.0)
-    excess = max(hottest - region.material.transition.midpoint, THICK_KELVIN if is_heated else 0.0)
+    hottest = max((np.asarray(values).max() for values in around), default=0.0)
+    point = region.material.melting_point or region.material.transition.midpoint
+    excess = max(hottest - point, THICK_KELVIN if is_heated else 0.0)
     return bool(excess * _depth(problem, region.path) ** 3 >= THICK_KELVIN * THICK**3)
 
 

@@ -1,8 +1,9 @@
 """This module presents the solver as a model."""
 
 import dataclasses
+import functools
 import math
-from typing import ClassVar
+from typing import Any, ClassVar, TypeVar
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -36,6 +37,7 @@ MOST_STEPS = 10_000_000
 UNKNOWN_SWINGS = 200
 # These are the cells and the slices that a padded program has room for.
 PaddedSize = tuple[int, int]
+Grid = TypeVar("Grid", bound="Enthalpy")
 
 
 class Enthalpy(Model):
@@ -165,11 +167,17 @@ def prepared(
     grid: Enthalpy,
     max_steps: int | None,
     padded_size: PaddedSize | None = None,
-    flow: Scalar | None = None,
+    flow: float | None = None,
     forward_only: bool = False,
 ) -> Prepared:
     options: dict = {"padded_size": padded_size, "flow": flow, "forward_only": forward_only}
-    return Prepared(grid.cells, grid.steps, max_steps, slices=grid.slices, **options)
+    return cached_grid(Prepared, grid.cells, grid.steps, max_steps, slices=grid.slices, **options)
+
+
+@functools.lru_cache(maxsize=256)
+def cached_grid(kind: type[Grid], *numbers: int | None, **options: Any) -> Grid:
+    """Make a grid once, since building and checking it takes as long as a small solve."""
+    return kind(*numbers, **options)
 
 
 def slices_of(grid: Enthalpy) -> int:

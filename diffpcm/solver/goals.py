@@ -282,8 +282,11 @@ class OutletTemperature(Goal):
         return _from_either_side(event, slices)
 
 
+_END_OF_CHANGE = EndOfChange()
+
+
 def as_goal(until: Goal | None) -> Goal:
-    return EndOfChange() if until is None else until
+    return _END_OF_CHANGE if until is None else until
 
 
 def check_goal(problem: Problem, until: Goal | None) -> None:
@@ -294,8 +297,9 @@ def check_goal(problem: Problem, until: Goal | None) -> None:
         )
     goal = as_goal(until)
     goal.check_against(problem)
-    check(goal)
-    raise_if_any(goal.rules_for(problem))
+    if until is not None:
+        check(until)
+        raise_if_any(until.rules_for(problem))
 
 
 def aim_of(problem: Problem, discrete: Discretisation, goal: Goal) -> Aim:

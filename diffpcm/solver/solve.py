@@ -25,6 +25,7 @@ from diffpcm.solver.run.validity import (
 )
 
 
+@with_usual_rules
 def phase_change_time(
     problem: Problem, model: Model | None = None, *, until: Goal | None = None
 ) -> Float[Array, ""]:
@@ -48,6 +49,8 @@ def phase_change_time(
     if is_traced((problem, model, until)):
         # Nothing here could carry the verdict of a second grid, so none is solved.
         return solve_on_grid(problem, model, until).time
+    if isinstance(model, Enthalpy | None):
+        return run(TimeToGoal(problem, until), model).answer.time
     return solve(problem, model, until=until).time
 
 

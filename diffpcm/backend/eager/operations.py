@@ -4,6 +4,7 @@ them.
 Each entry takes a primitive's parameters, as plain data, and returns a function of its operands.
 """
 
+import functools
 import math
 import operator
 from collections.abc import Callable, Sequence
@@ -76,12 +77,14 @@ def _select(which: np.ndarray, *cases: np.ndarray) -> np.ndarray:
 
 
 def _broadcast(shape: Axes, broadcast_dimensions: Axes) -> Operation:
+    index = tuple(
+        slice(None) if axis in broadcast_dimensions else None for axis in range(len(shape))
+    )
+    sizes = tuple(shape)
+
     def broadcast(values: np.ndarray) -> np.ndarray:
-        spread = np.empty(shape, values.dtype)
-        if values.ndim:
-            sizes = dict(zip(broadcast_dimensions, values.shape, strict=True))
-            values = values.reshape([sizes.get(axis, 1) for axis in range(len(shape))])
-        spread[...] = values
+        spread = np.empty(sizes, values.dtype)
+        spread[...] = values[index] if broadcast_dimensions else values
         return spread
 
     return broadcast
@@ -98,6 +101,12 @@ def _slice(start_indices: Axes, limit_indices: Axes, strides: Axes | None) -> Op
     return operator.itemgetter(tuple(map(slice, start_indices, limit_indices, steps)))
 
 
+def _squeeze(dimensions: Axes) -> Operation:
+    """Index the axes away. That makes a scalar of one number, whose arithmetic is far quicker."""
+    axes = range(max(dimensions, default=-1) + 1)
+    return operator.itemgetter(tuple(0 if axis in dimensions else slice(None) for axis in axes))
+
+
 def _window(shape: Axes, starts: Sequence[np.ndarray], sizes: Axes) -> tuple[slice, ...]:
     """Index a window, which is moved inwards where it would overhang."""
     rooms = map(operator.sub, shape, sizes)
@@ -112,16 +121,22 @@ def _update_slice(values: np.ndarray, update: np.ndarray, *starts: np.ndarray) -
 
 
 def _pad(padding_config: Sequence[Axes]) -> Operation:
-    def pad(values: np.ndarray, fill: np.ndarray) -> np.ndarray:
+    @functools.cache
+    def windows(sizes: tuple[int, ...]) -> tuple[list[int], tuple[slice, ...], tuple[slice, ...]]:
         shape, places, kept = [], [], []
-        for size, (low, high, inner) in zip(values.shape, padding_config, strict=True):
+        for size, (low, high, inner) in zip(sizes, padding_config, strict=True):
             before, length = max(low, 0), size + max(size - 1, 0) * inner
             shape.append(before + length + max(high, 0))
             places.append(slice(before, before + length, inner + 1))
             kept.append(slice(before - low, before + length + high))
-        padded = np.full(shape, fill, values.dtype)
-        padded[tuple(places)] = values
-        return padded[tuple(kept)]
+        return shape, tuple(places), tuple(kept)
+
+    def pad(values: np.ndarray, fill: np.ndarray) -> np.ndarray:
+        shape, places, kept = windows(values.shape)
+        padded = np.empty(shape, values.dtype)
+        padded[...] = fill
+        padded[places] = values
+        return padded[kept]
 
     return pad
 
@@ -146,6 +161,8 @@ def _reduction(combine: np.ufunc) -> Callable[[Axes], Operation]:
         along = tuple(axes)
 
         def reduce(values: np.ndarray) -> np.ndarray:
+            if values.size and values.dtype.char in "d?":
+                return combine.reduce(values, along)
             if values.size or combine.identity is not None:
                 return combine.reduce(values, along, _widened(values.dtype)).astype(values.dtype)
             return combine.reduce(values, along, initial=_identity(combine, values.dtype))
@@ -229,7 +246,11 @@ def _windows(
 def _gather(
     dimension_numbers: Sequence[Axes], slice_sizes: Axes, mode: str, fill_value: float | None
 ) -> Operation:
+    reads_entries = [list(axes) for axes in dimension_numbers] == [[], [0], [0], [], []]
+
     def gather(values: np.ndarray, indices: np.ndarray) -> np.ndarray:
+        if reads_entries and values.ndim == 1 and mode != "FILL_OR_DROP":
+            return values.take(indices[..., 0], mode="clip")
         places, inside = _windows(values.shape, indices, slice_sizes, dimension_numbers)
         found = values[places]
         if mode != "FILL_OR_DROP" or inside.all():
@@ -257,7 +278,7 @@ def _scatter_add(dimension_numbers: Sequence[Axes], mode: str) -> Operation:
 
 
 _WITHOUT_PARAMETERS: dict[str, Operation] = {
-    "abs": np.abs,
+    "abs": operator.abs,
     "acos": np.arccos,
     "add": operator.add,
     "add_any": operator.add,
@@ -338,8 +359,8 @@ OPERATIONS: dict[str, Callable[..., Operation]] = {
     "searchsorted": lambda side: lambda grid, x: grid.searchsorted(x, side).astype(np.int32),
     "slice": _slice,
     "split": lambda sizes, axis: lambda values: np.split(values, np.cumsum(sizes[:-1]), axis),
-    "squeeze": lambda dimensions: operator.methodcaller("squeeze", tuple(dimensions)),
-    "stack": lambda axis: lambda *parts: np.stack(parts, axis),
+    "squeeze": _squeeze,
+    "stack": lambda axis: lambda *parts: np.stack(parts, axis) if axis else np.array(parts),
     "tile": lambda reps: lambda values: np.tile(values, reps),
     "transpose": lambda permutation: lambda values: values.transpose(permutation),
     "unstack": lambda axis: lambda values: list(np.moveaxis(values, axis, 0) if axis else values),

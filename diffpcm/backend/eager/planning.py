@@ -59,9 +59,9 @@ def plan_of(traced: ClosedJaxpr, kernels: dict[str, Kernel]) -> Plan:
         else:
             steps.append(step)
     needed = set(flat.outputs).union(*(step.inputs for step in steps))
-    return Plan(
-        flat.slots, [item for item in constants.items() if item[0] in needed], steps, flat.outputs
-    )
+    kept = [item for item in constants.items() if item[0] in needed]
+    numbers = sum(math.prod(shape) for operation in flat.operations for shape in operation.shapes)
+    return Plan(flat.slots, kept, steps, flat.outputs, numbers)
 
 
 def _step_of(operation: Operation, kernels: dict[str, Kernel]) -> Step:

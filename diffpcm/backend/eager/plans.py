@@ -33,49 +33,89 @@ class Plan(NamedTuple):
     """A plan is a list of steps on numbered slots.
 
     The first slots take the arguments. `constants` gives the slot and the value of each.
+    `numbers` is how many all the steps give between them.
     """
 
     slots: int
     constants: list[tuple[int, np.ndarray]]
     steps: list[Step]
     outputs: list[int]
+    numbers: int
 
     def kernels(self) -> set[str]:
         keys = {step.parameters["key"] for step in self.steps if step.name == "kernel"}
         return keys.union(*(body.kernels() for step in self.steps for body in step.bodies))
 
 
+class Bound(NamedTuple):
+    """This is a step that is ready to run.
+
+    Attributes:
+        inputs: 1 or 2 if `operation` takes the `first` and `second` slots, and gives the `output`.
+            With 0, it works on the list of all slots.
+        spent: the slots that no later step reads.
+    """
+
+    inputs: int
+    operation: Callable[..., Any]
+    first: int
+    second: int
+    output: int
+    spent: list[int]
+
+
 def runner(plan: Plan, kernels: Mapping[str, Runner]) -> Runner:
-    empty: list[Any] = [None] * plan.slots
-    for slot, value in plan.constants:
-        empty[slot] = value[()]
+    empty = first_slots(plan)
     last_use = {slot: index for index, step in enumerate(plan.steps) for slot in step.inputs}
     last_use |= dict.fromkeys(plan.outputs, -1)
     steps = [
-        (
-            operation_of(step, kernels),
-            step.inputs,
-            step.outputs,
-            [slot for slot in step.inputs if last_use[slot] == index],
-        )
+        bound(step, kernels, [slot for slot in step.inputs if last_use[slot] == index])
         for index, step in enumerate(plan.steps)
     ]
 
     def run(*arguments: np.ndarray) -> Arrays:
         slots = [*arguments, *empty[len(arguments) :]]
-        read = slots.__getitem__
-        for operation, inputs, outputs, spent in steps:
-            found = operation(*map(read, inputs))
-            if type(found) is list:
-                for slot, value in zip(outputs, found, strict=True):
-                    slots[slot] = value
-            else:
-                slots[outputs[0]] = found
-            for slot in spent:
-                slots[slot] = None
-        return list(map(read, plan.outputs))
+        execute(steps, slots)
+        return [slots[slot] for slot in plan.outputs]
 
     return run
+
+
+def first_slots(plan: Plan) -> list[Any]:
+    slots: list[Any] = [None] * plan.slots
+    for slot, value in plan.constants:
+        slots[slot] = value[()]
+    return slots
+
+
+def execute(steps: Sequence[Bound], slots: list[Any]) -> None:
+    for inputs, operation, first, second, output, spent in steps:
+        # Most steps are this simple, and take less time than it would to handle any number.
+        if inputs == 2:
+            slots[output] = operation(slots[first], slots[second])
+        elif inputs == 1:
+            slots[output] = operation(slots[first])
+        else:
+            operation(slots)
+        for slot in spent:
+            slots[slot] = None
+
+
+def bound(step: Step, kernels: Mapping[str, Runner], spent: list[int]) -> Bound:
+    operation, inputs, outputs = operation_of(step, kernels), step.inputs, step.outputs
+    gives_list = step.name in _GIVE_LISTS
+    if len(inputs) in (1, 2) and not gives_list:
+        return Bound(len(inputs), operation, inputs[0], inputs[-1], outputs[0], spent)
+
+    def on_slots(slots: list[Any]) -> None:
+        found = operation(*[slots[slot] for slot in inputs])
+        if gives_list:
+            for slot, value in zip(outputs, found, strict=True):
+                slots[slot] = value
+        else:
+            slots[outputs[0]] = found
+
+    return Bound(0, on_slots, 0, 0, 0, spent)
 
 
 def operation_of(step: Step, kernels: Mapping[str, Runner]) -> Operation:
@@ -118,6 +158,7 @@ def _cond(*branches: Runner) -> Runner:
 
 
 _CONTROL: dict[str, Callable[..., Runner]] = {"while": _while, "scan": _scan, "cond": _cond}
+_GIVE_LISTS = {"kernel", "split", "unstack", *_CONTROL}
 
 
 def as_data(plan: Plan) -> list[object]:
@@ -127,11 +168,11 @@ def as_data(plan: Plan) -> list[object]:
         for slot, constant in plan.constants
     ]
     steps = [step._replace(bodies=list(map(as_data, step.bodies))) for step in plan.steps]  # type: ignore[arg-type]
-    return [plan.slots, constants, steps, plan.outputs]
+    return [plan.slots, constants, steps, plan.outputs, plan.numbers]
 
 
 def from_data(data: list[Any]) -> Plan:
-    slots, constants, steps, outputs = data
+    slots, constants, steps, outputs, numbers = data
     constants = [
         (slot, np.frombuffer(bytes.fromhex(digits), dtype).reshape(shape))
         for slot, dtype, shape, digits in constants
@@ -140,4 +181,4 @@ def from_data(data: list[Any]) -> Plan:
         Step(name, parameters, list(map(from_data, bodies)), *rest)
         for name, parameters, bodies, *rest in steps
     ]
-    return Plan(slots, constants, steps, outputs)
+    return Plan(slots, constants, steps, outputs, numbers)

@@ -20,7 +20,7 @@ from jaxtyping import Array, PyTree
 
 from diffpcm import source
 from diffpcm.backend import cache
-from diffpcm.backend.eager import plans
+from diffpcm.backend.eager import incremental, plans
 from diffpcm.backend.eager.kernels import Kernel, stored_kernel
 from diffpcm.backend.eager.planning import CannotPlan, plan_of
 from diffpcm.backend.fusion import compiled_apart
@@ -64,6 +64,7 @@ _planning = threading.RLock()
 
 def forget() -> None:
     _ready.clear()
+    incremental.forget()
 
 
 def interpreted(
@@ -110,14 +111,16 @@ def _plan_for(
     program: Plannable, call: _Call, leaves: list[np.ndarray], afresh: bool = False
 ) -> _Ready | None:
     with _planning:
-        if afresh or (program, call) not in _ready:
+        # Taken out and put back, so that the plans stay in the order of their use.
+        found = _ready.pop((program, call), False)
+        if afresh or found is False:
             key = _key(program, call)
-            loaded = None if afresh or key is None else _load(program, key)
-            _ready[program, call] = loaded or _planned(program, call, leaves, key)
-        _ready.move_to_end((program, call))
+            loaded = None if afresh or key is None else _load(program, key, len(leaves))
+            found = loaded or _planned(program, call, leaves, key)
+        _ready[program, call] = ready = found or None
         if len(_ready) > MOST_PLANS:
             _ready.popitem(last=False)
-        return _ready[program, call]
+        return ready
 
 
 def _planned(
@@ -135,7 +138,11 @@ def _planned(
         return None
     if key is not None:
         cache.write(key, json.dumps([plans.as_data(plan), _outline(shapes)]).encode())
-    return _Ready(plans.runner(plan, kernels), jax.tree.structure(shapes), list(kernels.values()))
+    return _Ready(
+        incremental.runner(plan, kernels, len(leaves)),
+        jax.tree.structure(shapes),
+        list(kernels.values()),
+    )
 
 
 def _key(program: Plannable, call: _Call) -> str | None:
@@ -153,7 +160,7 @@ def _key(program: Plannable, call: _Call) -> str | None:
     return hashlib.sha256(repr((source.IMPORTED, name, call, closure, held)).encode()).hexdigest()
 
 
-def _load(program: Plannable, key: str) -> _Ready | None:
+def _load(program: Plannable, key: str, arguments: int) -> _Ready | None:
     if (stored := cache.read(key)) is None:
         return None
     try:
@@ -163,7 +170,9 @@ def _load(program: Plannable, key: str) -> _Ready | None:
         if len(kernels) < len(plan.kernels()):
             return None
         results = jax.tree.structure(_rebuilt(outline, program.results))
-        return _Ready(plans.runner(plan, kernels), results, list(kernels.values()), key)
+        return _Ready(
+            incremental.runner(plan, kernels, arguments), results, list(kernels.values()), key
+        )
     except Exception:
         # The plan that is made instead takes the place of this entry.
         return None

@@ -24,6 +24,8 @@ from diffpcm.problem.surfaces.surface import Surface
 # A slab of unknown height is taken to be upright, and this many times as high as it is thick.
 USUAL_ASPECT = 4.0
 
+_INSULATED = Insulated()
+
 
 class LineDomain(Domain):
     point_rank = 0
@@ -115,7 +117,7 @@ class LineDomain(Domain):
     def faces(self) -> dict[str, Surface]:
         inner, outer = self.problem.inner_surface, self.problem.surface
         assert isinstance(outer, Surface)
-        return {"inner": inner or Insulated(), "outer": outer}
+        return {"inner": inner or _INSULATED, "outer": outer}
 
     @property
     def diameters(self) -> list[Numeric]:

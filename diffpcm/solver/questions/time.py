@@ -1,6 +1,7 @@
 """This question asks for the time to a goal. Closed forms answer it by the same program."""
 
 import dataclasses
+import functools
 from functools import partial
 from typing import Any, Self
 
@@ -14,7 +15,7 @@ from diffpcm.backend.programs import Program
 from diffpcm.backend.sharding import all_on_the_mesh, on_any_mesh, with_usual_rules
 from diffpcm.core.component import holds, is_valid
 from diffpcm.core.guard import block_gradients, nan_if
-from diffpcm.core.precision import common_precision
+from diffpcm.core.precision import common_precision, in_precision
 from diffpcm.core.progress import stage
 from diffpcm.core.rules import all_hold
 from diffpcm.core.tracing import Flag, concrete, is_traced, numpy_for, without_derivatives
@@ -26,8 +27,7 @@ from diffpcm.problem.surfaces.custom import follows_the_clock
 from diffpcm.solver.enthalpy import MOST_STEPS, Enthalpy, prepared, work
 from diffpcm.solver.goals import Goal, as_goal, check_goal
 from diffpcm.solver.meshes.meshers import check_size, mesher_for
-from diffpcm.solver.run.driver import padding_for
-from diffpcm.solver.run.question import Question
+from diffpcm.solver.run.question import Question, padding_for
 from diffpcm.solver.run.refinement import relative_difference
 from diffpcm.solver.run.validity import in_range, time_needs_flow
 
@@ -43,14 +43,19 @@ class TimeToGoal(Question[Result]):
         check_goal(self.problem, self.until)
 
     def for_comparison(self) -> Self:
-        return type(self)(*without_derivatives((self.problem, self.until)))
+        inputs = self.problem, self.until
+        return type(self)(*without_derivatives(inputs)) if is_traced(inputs) else self
 
-    @property
-    def can_be_padded(self) -> bool:
+    @functools.cached_property
+    def can_be_padded(self) -> bool:  # type: ignore[override]
         return is_plain_but_for_derivatives((self.problem, self.until))
 
+    @functools.cached_property
+    def _has_schedule(self) -> bool:
+        return holds(self.problem, TimeSeries) or follows_the_clock(self.problem)
+
     def step_limit(self, grid: Enthalpy, largest: Enthalpy, is_padded: bool) -> int | None:
-        if not (holds(self.problem, TimeSeries) or follows_the_clock(self.problem)):
+        if not self._has_schedule:
             return grid.max_steps
         # The series are still plain numbers here. Steps that are not taken cost nothing.
         return min(grid.step_limit(self.problem, 8 * largest.steps), 100 * MOST_STEPS)
@@ -63,7 +68,15 @@ class TimeToGoal(Question[Result]):
         return on_any_mesh(_solve, *inputs)
 
     def _inputs(self, model: Model) -> tuple[Problem, Model, Goal | None]:
+        if isinstance(model, Enthalpy):
+            # A grid has no say in the precision.
+            problem, until = self._in_one_precision
+            return problem, in_precision(model, problem.initial_time.dtype), until  # type: ignore[union-attr]
         return common_precision(all_on_the_mesh((from_start(self.problem)[0], model, self.until)))
+
+    @functools.cached_property
+    def _in_one_precision(self) -> tuple[Problem, Goal | None]:
+        return common_precision(all_on_the_mesh((from_start(self.problem)[0], self.until)))
 
     def answer_and_gradient(self, model: Model) -> tuple[Result, Problem]:
         """Solve with the gradient of the time by the problem, in a plain call."""

@@ -18,7 +18,7 @@ from diffpcm.problem.checks import check_problem
 from diffpcm.problem.problem import Problem, stream_of
 from diffpcm.problem.result import Status
 from diffpcm.problem.symmetry import with_symmetry
-from diffpcm.solver.enthalpy import Enthalpy, PaddedSize, prepared, slices_of, work
+from diffpcm.solver.enthalpy import Enthalpy, prepared, work
 from diffpcm.solver.meshes.meshers import check_size
 from diffpcm.solver.run.grids import coarse_start, default_grid, first_grid, is_costly
 from diffpcm.solver.run.question import Answer, Question, Solvable
@@ -38,8 +38,6 @@ from diffpcm.solver.run.refinement import (
 )
 from diffpcm.solver.run.validity import LEFT_OUT_NOTE, warn_of_validity
 
-# Past this work for a solve, about a second, padding would cost more than compiling saves.
-MOST_PADDED_WORK = 2e7
 # Past this work on the next grid, it pays to find out in which directions to refine.
 WORTH_TRIALS = 2e7
 
@@ -85,7 +83,9 @@ def run(asked: Question[Answer], model: Enthalpy | None) -> Run[Answer]:
     warn_if_unresolved(question.subject, error, grid)
     if not is_traced((answer, question.problem)):
         warn_of_validity(asked.problem, covered, LEFT_OUT_NOTE)
-    return Run(question, answer, other, grid, is_resolved(error, grid), covered, unseen)
+    return Run(
+        question, answer, other, grid, jax.device_put(is_resolved(error, grid)), covered, unseen
+    )
 
 
 def run_unjudged(asked: Question[Answer], model: Enthalpy | None) -> Answer:
@@ -176,7 +176,7 @@ def on_grid(asked: Solvable[Answer], grid: Enthalpy, largest: Enthalpy | None = 
     """
     report(described(grid))
     largest = largest or grid
-    padding = padding_for(asked.problems, largest) if asked.can_be_padded else None
+    padding = asked.padding(largest)
     flow = getattr(grid, "flow", None)
     if flow is None and padding and any(map(_will_be_judged, asked.problems)):
         # A factor of 0 changes nothing, but shares the program that judges the convection.
@@ -193,12 +193,6 @@ def on_grid(asked: Solvable[Answer], grid: Enthalpy, largest: Enthalpy | None = 
 
 def _will_be_judged(problem: Problem) -> bool:
     return could_be_missed(problem) and not is_traced(problem)
-
-
-def padding_for(problems: list[Problem], largest: Enthalpy) -> PaddedSize | None:
-    """Choose the size to pad to, if the solves are so brief that they should share a program."""
-    works = (work(one, largest, largest.step_limit(one, largest.steps) / 10) for one in problems)
-    return (int(largest.cells), slices_of(largest)) if max(works) <= MOST_PADDED_WORK else None
 
 
 def with_flow(grid: Enthalpy) -> Enthalpy:

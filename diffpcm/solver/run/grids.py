@@ -8,7 +8,7 @@ from diffpcm.core.component import holds
 from diffpcm.problem.domains import domain_of
 from diffpcm.problem.geometry.bodies import RepeatingCell
 from diffpcm.problem.problem import Problem, stream_of
-from diffpcm.solver.enthalpy import Enthalpy, work
+from diffpcm.solver.enthalpy import Enthalpy, cached_grid, work
 from diffpcm.solver.meshes.meshers import mesher_for
 
 Purpose = Literal["time", "history", "front", "fit", "fit of times", "optimum", "case file"]
@@ -42,13 +42,13 @@ _STORE_GRIDS = _GRIDS | {
 
 def default_grid(problem: Problem, purpose: Purpose = "time") -> Enthalpy:
     table = _STORE_GRIDS if stream_of(problem) else _GRIDS
-    return Enthalpy(*table[purpose][domain_of(problem).axes - 1])
+    return cached_grid(Enthalpy, *table[purpose][domain_of(problem).axes - 1])
 
 
 def first_grid(model: Enthalpy | None, default: Enthalpy) -> Enthalpy:
     """Take the user's grid or, given a tolerance or nothing, choose one to start from."""
     if model is None:
-        return dataclasses.replace(default, tolerance=DEFAULT_TOLERANCE)
+        return cached_grid(Enthalpy, default.cells, default.steps, tolerance=DEFAULT_TOLERANCE)
     if model.tolerance is None:
         return model
     factor = 2 ** max(0, math.ceil(math.log2(USUAL_ERROR / model.tolerance) / 2))

@@ -7,11 +7,20 @@ from jaxtyping import Array
 
 from diffpcm.core.tracing import Flag, is_traced
 from diffpcm.problem.problem import Problem
-from diffpcm.solver.enthalpy import Enthalpy, Prepared
+from diffpcm.solver.enthalpy import Enthalpy, PaddedSize, Prepared, slices_of, work
 from diffpcm.solver.run.failures import raise_if_failed
 from diffpcm.solver.run.grids import Purpose
 
 Answer = TypeVar("Answer")
+
+# Past this work for a solve, about a second, padding would cost more than compiling saves.
+MOST_PADDED_WORK = 2e7
+
+
+def padding_for(problems: list[Problem], largest: Enthalpy) -> PaddedSize | None:
+    """Choose the size to pad to, if the solves are so brief that they should share a program."""
+    works = (work(one, largest, largest.step_limit(one, largest.steps) / 10) for one in problems)
+    return (int(largest.cells), slices_of(largest)) if max(works) <= MOST_PADDED_WORK else None
 
 
 class Solvable(abc.ABC, Generic[Answer]):
@@ -35,6 +44,13 @@ class Solvable(abc.ABC, Generic[Answer]):
 
         Padding lets calls share a compiled program, which only the interpreter can exploit.
         """
+
+    def padding(self, largest: Enthalpy) -> PaddedSize | None:
+        """Choose the size to pad to, once for all the grids that share a program."""
+        known = vars(self).setdefault("_paddings", {})
+        if largest not in known:
+            known[largest] = padding_for(self.problems, largest) if self.can_be_padded else None
+        return known[largest]
 
     @abc.abstractmethod
     def step_limit(self, grid: Enthalpy, largest: Enthalpy, is_padded: bool) -> int | None:

@@ -6,6 +6,7 @@ store's slices.
 """
 
 import dataclasses
+import functools
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -32,6 +33,7 @@ LEFT_ALONE = 0.4
 Errors = dict[str, float]
 
 
+@functools.lru_cache(maxsize=64)
 def companion(model: Enthalpy) -> Enthalpy:
     """Make a grid half as fine, unless that would be too coarse to tell anything."""
     if model.cells < 8 or model.steps < 16 or (model.slices or 8) < 8:
@@ -101,7 +103,7 @@ def described(grid: Enthalpy) -> str:
 
 
 def is_resolved(change: Array, grid: Enthalpy) -> Flag:
-    return jax.device_put(concrete(change) <= (grid.tolerance or DEFAULT_TOLERANCE))
+    return concrete(change) <= (grid.tolerance or DEFAULT_TOLERANCE)
 
 
 def warn_if_unresolved(subject: str, change: Array, grid: Enthalpy) -> None:
