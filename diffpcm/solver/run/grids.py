@@ -4,7 +4,6 @@ import dataclasses
 import math
 from typing import Literal
 
-from diffpcm.core.component import holds
 from diffpcm.problem.domains import domain_of
 from diffpcm.problem.geometry.bodies import RepeatingCell
 from diffpcm.problem.problem import Problem, stream_of
@@ -31,6 +30,8 @@ _GRIDS: dict[Purpose, tuple[tuple[int, int], ...]] = {
     "optimum": ((48, 128), (16, 48), (16, 48)),
     "case file": ((96, 384), (16, 64), (16, 64)),
 }
+# Without inserts or patches there are no inner corners, at which the error falls slowly.
+_PLAIN_GRIDS = _GRIDS | {"time": ((24, 64), (12, 32), (12, 32))}
 # A store has many capsules to solve, so some of its grids are coarser.
 _STORE_GRIDS = _GRIDS | {
     "history": ((32, 192), (16, 128), (12, 128)),
@@ -41,8 +42,15 @@ _STORE_GRIDS = _GRIDS | {
 
 
 def default_grid(problem: Problem, purpose: Purpose = "time") -> Enthalpy:
-    table = _STORE_GRIDS if stream_of(problem) else _GRIDS
+    table = (
+        _STORE_GRIDS if stream_of(problem) else _GRIDS if _has_inserts(problem) else _PLAIN_GRIDS
+    )
     return cached_grid(Enthalpy, *table[purpose][domain_of(problem).axes - 1])
+
+
+def _has_inserts(problem: Problem) -> bool:
+    domain = domain_of(problem)
+    return bool(domain.inserts or domain.patches) or isinstance(problem.shape, RepeatingCell)
 
 
 def first_grid(model: Enthalpy | None, default: Enthalpy) -> Enthalpy:
@@ -62,7 +70,7 @@ def first_grid(model: Enthalpy | None, default: Enthalpy) -> Enthalpy:
 def is_costly(problem: Problem, grid: Enthalpy) -> bool:
     """Tell whether a solve on this grid takes seconds. A plain body's does not, however large."""
     mesher = mesher_for(problem)
-    has_parts = stream_of(problem) or domain_of(problem).parts or holds(problem, RepeatingCell)
+    has_parts = stream_of(problem) or problem.walls or _has_inserts(problem)
     return not mesher.is_cheap and bool(has_parts) and work(problem, grid, grid.steps) > COSTLY
 
 

@@ -26,7 +26,7 @@ from diffpcm.solver.system.system import System
 # On a grid, each linear solve cuts its error by the first factor, until it is within the tolerance.
 # A step that needs more iterations than usual gets the second, since rough solves can make it
 # cycle.
-FORCING = (0.02, 1e-4)
+FORCING = (0.05, 1e-4)
 USUAL_ITERATIONS = 5
 ACCURATE = USUAL_ITERATIONS + 1
 # There the heat of the whole body balances to this share of the range of temperatures.
