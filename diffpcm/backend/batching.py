@@ -25,7 +25,7 @@ Kernel = Callable[[list[Array]], Outputs]
 
 # Enough to fill a few vectors, and few enough for a block to stay in the cache. With a power of
 # two, all arrays would compete for the same lines of it, at half the speed.
-LANES = 40
+LANES = 56
 # A narrower batch is quicker one by one than in a block that is mostly idle.
 LEAST_IN_LANES = 32
 

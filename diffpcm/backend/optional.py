@@ -12,7 +12,7 @@ import warnings
 import jax
 
 KNOWN_RELEASES = ((0, 10), (0, 11), (0, 12))
-_QUICK_PATHS = ("cpu.fusion", "cpu.passes", "eager.programs", "linear_primitive")
+_QUICK_PATHS = ("cpu.fusion", "cpu.passes", "cpu.sums", "eager.programs", "linear_primitive")
 
 
 def has_internals() -> bool:

@@ -13,6 +13,7 @@ from jax import lax
 from jaxtyping import Array
 
 from diffpcm.backend.devices import by_platform
+from diffpcm.backend.passes import in_one_pass
 from diffpcm.solver.nodes import Cells, shifted
 
 Pair = tuple[Array, Array]
@@ -21,6 +22,9 @@ Pair = tuple[Array, Array]
 # turn of a loop from the host, so there the sweep is written out, up to this many cells.
 WIDE_BATCH = 1024
 MOST_UNROLLED = 64
+# On a CPU, a sweep of up to so many rows is written out, with so many in each pass over the lanes.
+MOST_WRITTEN_OUT = 28
+ROWS_AT_ONCE = 2
 
 
 class Tridiagonal(NamedTuple):
@@ -103,6 +107,37 @@ def thomas_in_lanes(matrix: Tridiagonal, right: Cells, transposed: bool = False)
     return sweep(substitute, sweep(eliminate, right, True) * inverse, False)
 
 
+def thomas_written_out(matrix: Tridiagonal, right: Cells, transposed: bool = False) -> Cells:
+    """Do the same for a batch of short lines on a CPU, with no loop over the rows.
+
+    XLA copies a row one number at a time whenever a loop indexes it.
+    """
+    matrix, right = in_one_pass((matrix, right))
+    rows = list(zip(*matrix, right, strict=True))
+    passed = handed = beyond = jnp.zeros_like(right[0])
+    groups = []
+    for first in range(0, len(rows), ROWS_AT_ONCE):
+        group = []
+        for column_sum, outward, inward, value in rows[first : first + ROWS_AT_ONCE]:
+            kept = column_sum + passed
+            inverse = 1 / (kept + outward)
+            down, up = (inward, outward) if transposed else (outward, inward)
+            value = (value + handed) * inverse
+            passed, handed = inward * inverse * kept, down * value
+            group.append((value, up * inverse))
+        passed, handed, group = in_one_pass((passed, handed, group))
+        groups.append(group)
+    solution = []
+    for group in reversed(groups):
+        found = []
+        for value, weight in reversed(group):
+            beyond = value + weight * beyond
+            found.append(beyond)
+        solution += in_one_pass(found)
+        beyond = solution[-1]
+    return jnp.stack(solution[::-1])
+
+
 def cyclic_reduction(matrix: Tridiagonal, right: Cells, transposed: bool = False) -> Cells:
     """Solve in log2(cells) parallel rounds, for one large problem on a GPU."""
     column_sum, outward, inward = matrix
@@ -119,13 +154,19 @@ def cyclic_reduction(matrix: Tridiagonal, right: Cells, transposed: bool = False
     return right / column_sum
 
 
-def solve_on_platform(matrix: Tridiagonal, right: Cells, transposed: bool = False) -> Cells:
+def solve_on_platform(
+    matrix: Tridiagonal, right: Cells, transposed: bool = False, is_frequent: bool = False
+) -> Cells:
+    """Solve in the way that suits the device. Only a frequent solve repays being written out."""
     sweep = partial(thomas, transposed=transposed)
     parallel = partial(cyclic_reduction, transposed=transposed)
     if right[0].size >= WIDE_BATCH and len(right) <= MOST_UNROLLED:
         parallel = partial(sweep, unroll=True)
     if right.ndim > 1:
-        sweep = partial(thomas_in_lanes, transposed=transposed)
+        is_written_out = is_frequent and len(right) <= MOST_WRITTEN_OUT
+        sweep = partial(
+            thomas_written_out if is_written_out else thomas_in_lanes, transposed=transposed
+        )
     return by_platform(sweep, parallel, matrix, right)
 
 

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
+from diffpcm.backend.passes import with_quick_sums
 from diffpcm.backend.sharding import varying
 from diffpcm.core.tracing import Tree
 from diffpcm.problem.result import Status
@@ -94,6 +95,8 @@ def pull_back(moving: Task, fixed: Task, seed: Found, buffer_length: int) -> tup
                 return state, _where_given(seed.samples, sample)
 
             _, pull = jax.vjp(replay, record.state, inputs)
+            if start.guess.ndim > 1:
+                pull = with_quick_sums(pull)
             by_state, by_inputs = pull((adjoint[0], entry_at(seed.samples, first.attempts + index)))
             return by_state, jax.tree.map(jnp.add, adjoint[1], by_inputs)
 

@@ -20,6 +20,9 @@ STRIDE = 2.05
 SLOW_START = 1.08
 # But by no more than this share of what is left.
 MOST_OF_REST = 0.56
+# All the heat that moves counts, up to this multiple of what brings the goal nearer. A sphere's
+# shell cools quickly around its last liquid, and would take more steps than all that went before.
+MOST_BESIDE = 2.5
 # The shortest step, as shares of the time to cross the last cell, of the time so far, and, where
 # the front is soft, of the time in which the heat that is left falls e-fold.
 LAST_CELL_SHARE = 0.53
@@ -115,10 +118,13 @@ class EventController(Controller):
         change = total(system.mass * jnp.abs(now.enthalpy - state.enthalpy))
         by_event = self.heat * jnp.abs(event_value) / self.first_event_value
         left = jnp.where(is_whole, self.heat_left(system, now.enthalpy), by_event)
-        moved = jnp.where(is_whole, change, (change + jnp.abs(left - last.left)) / 2)
+        nearer = jnp.abs(left - last.left)
+        moved = jnp.where(
+            is_whole, jnp.minimum(change, MOST_BESIDE * nearer), (change + nearer) / 2
+        )
         least = 1e-9 * self.heat
         usual_step = MEMORY * last.usual_step + step
-        progress = jnp.abs(last.left - left) / (last.left + least)
+        progress = nearer / (last.left + least)
         usual_progress = MEMORY * last.usual_progress + progress
 
         e_fold = jnp.minimum(usual_step / (usual_progress + 1e-6), 0.1 * state.time)

@@ -133,7 +133,7 @@ def _correction(
 ) -> tuple[Cells, Mask | bool]:
     """Find the Newton step, and whether it is within the tolerance of the exact one."""
     if system.grid.is_line:
-        return tridiagonal.solve_on_platform(jacobian.tridiagonal, residual), True
+        return tridiagonal.solve_on_platform(jacobian.tridiagonal, residual, is_frequent=True), True
     goal = _tolerance(system) + system.material.margin
     forcing = jnp.where(count < ACCURATE, *FORCING)
     change, error = krylov.solve_within(jacobian, residual, forcing, goal)

@@ -90,8 +90,9 @@ class Balance(NamedTuple):
 def linearise(balance: Balance, enthalpy: Cells, local: Local) -> tuple[Cells, Stencil]:
     """Find the residual and its Jacobian, which takes the states of the terms to be held."""
     system, grid, warming = balance.system, balance.system.grid, local.temperature_slope
-    capacity = system.mass if system.embedded is None else system.mass + system.embedded * warming
-    column_sum = capacity * balance.rate
+    # The zero keeps XLA from lifting the product out of Newton's loop, into a slow pass of its own.
+    embedded = 0 if system.embedded is None else system.embedded
+    column_sum = (system.mass + embedded * warming) * balance.rate
     residual = balance.rate * balance.gain(enthalpy, local.temperature)
     for face in balance.coupled(local.temperature).faces:
         loss, slope = face.loss_and_slope(grid.on_side(face.side, local.temperature))

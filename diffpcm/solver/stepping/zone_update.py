@@ -149,7 +149,7 @@ def updated_zone(
             drop *= 1 - memory.supercooled
         # Where nodes rest on the melting point, rounding picks the branches above. The derivative
         # of such a mixture of branches can grow from step to step.
-        found = drop / slope
+        found = drop * (1 / slope)
         return jnp.where(found > ROUNDING * system.material.margin, found, lax.stop_gradient(found))
 
     solid = width(drops.solid, edges.potential_slope[0])
@@ -159,9 +159,9 @@ def updated_zone(
         kept = old.solid + old.liquid + system.material.margin
         split += (old.split - split) * kept / (kept + solid + liquid)
         on_solid = drops.ratio * jnp.where(geometry.freezing > 0, 1, AHEAD)
-        on_liquid = jnp.where(geometry.freezing > 0, AHEAD, 1) / drops.ratio
+        on_liquid = jnp.where(geometry.freezing > 0, AHEAD, 1)
         solid += (old.solid - solid) * on_solid / (1 + on_solid)
-        liquid += (old.liquid - liquid) * on_liquid / (1 + on_liquid)
+        liquid += (old.liquid - liquid) * on_liquid / (drops.ratio + on_liquid)
     if geometry.kept is not None:
         split = jnp.where(geometry.kept == 0, split, 1e6 * geometry.kept)
     return FrontZone(solid, liquid, split)
