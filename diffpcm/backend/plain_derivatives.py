@@ -38,10 +38,10 @@ class WithPlainDerivatives(Generic[Tree]):
     def __init__(self, program: Program[Tree]) -> None:
         self.program, self.function = program, program.function
         name = self.function.__module__, self.function.__qualname__
-        self._find_moving, self._push, self._pull = (
-            Program(method, static=["moving", "moved", "options"], closure=name)
-            for method in (self._moved_outputs, self._pushed, self._pulled)
-        )
+        static = "moving", "moved", "options"
+        self._find_moving = Program(self._moved_outputs, static, closure=name)
+        self._push = Program(self._pushed, static, closure=name)
+        self._pull = Program(self._pulled, static, closure=name)
 
     def __call__(self, *arguments: PyTree[Array], **static: Hashable) -> Tree:
         is_bare = is_traced(arguments) and is_plain_but_for_derivatives(arguments)
@@ -56,7 +56,8 @@ class WithPlainDerivatives(Generic[Tree]):
         self, options: Options, primals: tuple[PyTree[Array]], tangents: tuple[PyTree[Array]]
     ) -> tuple[Tree, Tree]:
         (arguments,), changes = primals, jax.tree.leaves(tangents)
-        outputs, structure = jax.tree.flatten(self(*arguments, **dict(options)))
+        result = self(*arguments, **dict(options))
+        outputs = jax.tree.leaves(result)
         moving = _has_tangent(changes)
         # An output that depends on nothing that moves must stay a plain array.
         found = self._find_moving(
@@ -73,7 +74,7 @@ class WithPlainDerivatives(Generic[Tree]):
             like=_chosen(outputs, moved),
         )
         zeros = [zero_from_primal(output, symbolic_zeros=True) for output in outputs]
-        return structure.unflatten(outputs), structure.unflatten(_merged(zeros, slopes, moved))
+        return result, jax.tree.unflatten(jax.tree.structure(result), _merged(zeros, slopes, moved))
 
     def _of_moving(
         self, arguments: PyTree[Array], moving: Mask, options: Options
@@ -82,7 +83,7 @@ class WithPlainDerivatives(Generic[Tree]):
         leaves, structure = jax.tree.flatten(arguments)
 
         def function(values: list[Array]) -> list[Array]:
-            given = structure.unflatten(_merged(leaves, values, moving))
+            given = jax.tree.unflatten(structure, _merged(leaves, values, moving))
             return jax.tree.leaves(self.function(*given, **dict(options)))
 
         return function, _chosen(leaves, moving)

@@ -4,7 +4,7 @@ import dataclasses
 import functools
 from collections.abc import Callable, Iterable, Iterator
 from types import MethodType
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar, cast
 
 import equinox as eqx
 import jax
@@ -142,7 +142,7 @@ def components(root: object, path: str = "") -> Iterator[tuple[str, Component]]:
         if not _is_leaf(child):
             yield from components(child, join(path, name))
     if Component in type(root).__mro__:
-        yield path, root
+        yield path, cast(Component, root)
 
 
 def _is_leaf(node: object) -> bool:
@@ -154,7 +154,7 @@ def children(node: object) -> Iterable[tuple[str, Any]]:
     """List what a module or a container holds, under the names that paths give its entries."""
     if eqx.Module in type(node).__mro__:
         held = vars(node)
-        return [(name, held[name]) for name in _field_names(type(node))]
+        return [(name, held[name]) for name in _field_names(cast(type, type(node)))]
     if isinstance(node, tuple | list):
         return [(str(index), item) for index, item in enumerate(node)]
     if isinstance(node, dict):

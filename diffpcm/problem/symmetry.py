@@ -94,7 +94,7 @@ def _twin_of(index: int, inserts: Sequence[Insert], axis: int, ends: Span) -> in
         pairs = list(zip(inserts[index].bounds, other.bounds, strict=True))
         return (
             _are_mirrored(*pairs.pop(axis), ends)
-            and all(np.array_equal(*pair) for pair in pairs)
+            and all(_are_alike(*pair) for pair in pairs)
             and _are_alike(_contents(inserts[index]), _contents(other))
         )
 
@@ -109,8 +109,10 @@ def _contents(insert: Insert) -> dict[str, object]:
 def _are_mirrored(first: Span, second: Span, ends: Span) -> bool:
     if is_traced((first, second, ends)):
         return False
-    missed = np.add(first, second[::-1]) - np.sum(ends)
-    return bool(np.abs(missed).max() <= 4 * np.finfo(missed.dtype).eps * np.max(ends))
+    span, other, whole = map(np.asarray, (first, second, ends))
+    missed = span + other[::-1] - whole.sum()
+    rounding = np.finfo(np.result_type(missed, 0.0)).eps * whole.max()
+    return bool(np.abs(missed).max() <= 4 * rounding)
 
 
 def _touch(first: Box, second: Box) -> bool:
@@ -122,8 +124,7 @@ def _touch(first: Box, second: Box) -> bool:
 
 
 def _are_alike(first: object, second: object) -> bool:
-    (leaves, structure), (others, other) = map(jax.tree.flatten, (first, second))
-    return structure == other and all(
-        a is b or (not is_traced((a, b)) and np.array_equal(a, b))
-        for a, b in zip(leaves, others, strict=True)
-    )
+    if jax.tree.structure(first) != jax.tree.structure(second):  # type: ignore[operator]
+        return False
+    pairs = zip(jax.tree.leaves(first), jax.tree.leaves(second), strict=True)
+    return all(a is b or (not is_traced((a, b)) and np.array_equal(a, b)) for a, b in pairs)

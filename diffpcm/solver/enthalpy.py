@@ -175,7 +175,7 @@ def prepared(
 
 
 @functools.lru_cache(maxsize=256)
-def cached_grid(kind: type[Grid], *numbers: int | None, **options: Any) -> Grid:
+def cached_grid(kind: type[Grid], *numbers: Any, **options: Any) -> Grid:
     """Make a grid once, since building and checking it takes as long as a small solve."""
     return kind(*numbers, **options)
 

@@ -47,7 +47,7 @@ class _Values(dict[Var, Array]):
     def evaluate(self, equation: JaxprEqn) -> None:
         primitive, inputs = equation.primitive, self.read(equation.invars)
         if primitive.name == "jit":
-            found = _inlined(equation.params["jaxpr"], inputs)
+            found: Any = _inlined(equation.params["jaxpr"], inputs)
         else:
             with equation.ctx.manager:
                 found = primitive.bind(*inputs, **primitive.get_bind_params(equation.params))

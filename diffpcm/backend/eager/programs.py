@@ -60,6 +60,7 @@ class _Ready(NamedTuple):
 # None stands for a function that cannot be planned.
 _ready: collections.OrderedDict[tuple[Plannable, _Call], _Ready | None] = collections.OrderedDict()
 _planning = threading.RLock()
+_UNKNOWN = object()
 
 
 def forget() -> None:
@@ -112,12 +113,12 @@ def _plan_for(
 ) -> _Ready | None:
     with _planning:
         # Taken out and put back, so that the plans stay in the order of their use.
-        found = _ready.pop((program, call), False)
-        if afresh or found is False:
+        ready: Any = _ready.pop((program, call), _UNKNOWN)
+        if afresh or ready is _UNKNOWN:
             key = _key(program, call)
             loaded = None if afresh or key is None else _load(program, key, len(leaves))
-            found = loaded or _planned(program, call, leaves, key)
-        _ready[program, call] = ready = found or None
+            ready = loaded or _planned(program, call, leaves, key)
+        _ready[program, call] = ready
         if len(_ready) > MOST_PLANS:
             _ready.popitem(last=False)
         return ready

@@ -118,9 +118,9 @@ def _checked(
 
 def _with_symmetry(question: Question[Answer]) -> Question[Answer]:
     problem = with_symmetry(question.problem)
-    return (
-        question if problem is question.problem else dataclasses.replace(question, problem=problem)
-    )  # type: ignore[type-var]
+    if problem is question.problem:
+        return question
+    return dataclasses.replace(question, problem=problem)  # type: ignore[type-var]
 
 
 def _larger(first: Enthalpy, second: Enthalpy) -> Enthalpy:
