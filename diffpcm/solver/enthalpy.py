@@ -167,11 +167,13 @@ def prepared(
     grid: Enthalpy,
     max_steps: int | None,
     padded_size: PaddedSize | None = None,
-    flow: float | None = None,
+    flow: Scalar | None = None,
     forward_only: bool = False,
 ) -> Prepared:
     options: dict = {"padded_size": padded_size, "flow": flow, "forward_only": forward_only}
-    return cached_grid(Prepared, grid.cells, grid.steps, max_steps, slices=grid.slices, **options)
+    # An array cannot be a key of the cache.
+    make = cached_grid if isinstance(flow, float | None) else cached_grid.__wrapped__
+    return make(Prepared, grid.cells, grid.steps, max_steps, slices=grid.slices, **options)
 
 
 @functools.lru_cache(maxsize=256)

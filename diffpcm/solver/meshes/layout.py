@@ -73,7 +73,7 @@ def _cells_for_inserts(geometry: Geometry, axis: int, cells: int) -> int:
 
 
 def layout_of(problem: Problem, cells: int) -> MeshLayout:
-    """Lay out what is solved. A plane of symmetry halves the grid, and so changes no result."""
+    """Lay out what is solved. A plane of symmetry halves the grid, and moves none of its lines."""
     whole, planes = whole_layout(problem, cells), planes_of(problem)
     return MeshLayout(
         tuple(is_mirrored or axis in planes for axis, is_mirrored in enumerate(whole.mirrored)),

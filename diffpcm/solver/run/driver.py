@@ -73,6 +73,9 @@ class _Judged(NamedTuple, Generic[Answer]):
 def run(asked: Question[Answer], model: Enthalpy | None) -> Run[Answer]:
     """Answer a question. Where it has a tolerance and is not compiled, refine until that is met."""
     question, first = _checked(asked, model)
+    if model is None and question.can_be_padded:
+        first = coarse_start(asked.problem, asked.purpose, first)
+    check_size(asked.problem, first.cells)
     plain, second = question.for_comparison(), companion(first)
     with stage("Solving"):
         begun = _beside_companion(question, plain, first, second)
@@ -91,13 +94,16 @@ def run(asked: Question[Answer], model: Enthalpy | None) -> Run[Answer]:
 def run_unjudged(asked: Question[Answer], model: Enthalpy | None) -> Answer:
     """Answer on one grid, where nothing could carry the verdict of a second."""
     question, grid = _checked(asked, model)
+    starts_coarse = model is None and is_costly(asked.problem, grid) and asked.can_be_padded
+    if starts_coarse:
+        grid = coarse_start(asked.problem, asked.purpose, grid)
+    check_size(asked.problem, grid.cells)
     with stage("Solving"):
-        if model is None and grid.cells < default_grid(asked.problem, asked.purpose).cells:
+        if starts_coarse:
             # A coarse start must be judged, which its values alone can do.
             plain = _with_symmetry(asked.for_comparison())
-            grid = _refined(
-                plain, plain, _beside_companion(plain, plain, grid, companion(grid))
-            ).grid
+            begun = _beside_companion(plain, plain, grid, companion(grid))
+            grid = _refined(plain, plain, begun).grid
         answer = on_grid(question, grid)
     question.raise_if_failed(answer)
     return answer
@@ -106,13 +112,10 @@ def run_unjudged(asked: Question[Answer], model: Enthalpy | None) -> Answer:
 def _checked(
     question: Question[Answer], model: Enthalpy | None
 ) -> tuple[Question[Answer], Enthalpy]:
-    """Check the input, find its symmetry, and choose the grid to start from."""
+    """Check the input, find its symmetry, and take its grid."""
     check_problem(question.problem)
     question.check()
     grid = first_grid(model, default_grid(question.problem, question.purpose))
-    if model is None and is_costly(question.problem, grid) and question.can_be_padded:
-        grid = coarse_start(question.problem, grid)
-    check_size(question.problem, grid.cells)
     return _with_symmetry(question), grid
 
 

@@ -18,6 +18,8 @@ USUAL_ERROR = 0.004
 # A plain call starts from no more work than this, but on a grid whose half still tells something.
 COSTLY = 5e6
 COARSEST = Enthalpy(8, 24)
+# A body of one material has no inner corners, at which the error falls slowly.
+FOR_PLAIN_BODY = 12, 32
 
 # Each row has the cells and the steps for one, two and three axes. A case file takes its row where
 # it gives a grid only in part.
@@ -30,8 +32,6 @@ _GRIDS: dict[Purpose, tuple[tuple[int, int], ...]] = {
     "optimum": ((48, 128), (16, 48), (16, 48)),
     "case file": ((96, 384), (16, 64), (16, 64)),
 }
-# Without inserts or patches there are no inner corners, at which the error falls slowly.
-_PLAIN_GRIDS = _GRIDS | {"time": ((24, 64), (12, 32), (12, 32))}
 # A store has many capsules to solve, so some of its grids are coarser.
 _STORE_GRIDS = _GRIDS | {
     "history": ((32, 192), (16, 128), (12, 128)),
@@ -42,15 +42,14 @@ _STORE_GRIDS = _GRIDS | {
 
 
 def default_grid(problem: Problem, purpose: Purpose = "time") -> Enthalpy:
-    table = (
-        _STORE_GRIDS if stream_of(problem) else _GRIDS if _has_inserts(problem) else _PLAIN_GRIDS
-    )
+    table = _STORE_GRIDS if stream_of(problem) else _GRIDS
     return cached_grid(Enthalpy, *table[purpose][domain_of(problem).axes - 1])
 
 
-def _has_inserts(problem: Problem) -> bool:
+def _has_parts(problem: Problem) -> bool:
     domain = domain_of(problem)
-    return bool(domain.inserts or domain.patches) or isinstance(problem.shape, RepeatingCell)
+    parts = stream_of(problem), problem.walls, domain.inserts, domain.patches
+    return any(parts) or isinstance(problem.shape, RepeatingCell)
 
 
 def first_grid(model: Enthalpy | None, default: Enthalpy) -> Enthalpy:
@@ -69,13 +68,15 @@ def first_grid(model: Enthalpy | None, default: Enthalpy) -> Enthalpy:
 
 def is_costly(problem: Problem, grid: Enthalpy) -> bool:
     """Tell whether a solve on this grid takes seconds. A plain body's does not, however large."""
-    mesher = mesher_for(problem)
-    has_parts = stream_of(problem) or problem.walls or _has_inserts(problem)
-    return not mesher.is_cheap and bool(has_parts) and work(problem, grid, grid.steps) > COSTLY
+    if mesher_for(problem).is_cheap or not _has_parts(problem):
+        return False
+    return work(problem, grid, grid.steps) > COSTLY
 
 
-def coarse_start(problem: Problem, grid: Enthalpy) -> Enthalpy:
-    """Halve a costly grid, for a call that can go on to refine it."""
+def coarse_start(problem: Problem, purpose: Purpose, grid: Enthalpy) -> Enthalpy:
+    """Coarsen a default grid, for a call that can go on to refine it."""
+    if purpose == "time" and not (mesher_for(problem).is_cheap or _has_parts(problem)):
+        return cached_grid(Enthalpy, *FOR_PLAIN_BODY, tolerance=grid.tolerance)
     while is_costly(problem, grid) and grid.cells > COARSEST.cells:
         cells, steps = max(grid.cells // 2, COARSEST.cells), max(grid.steps // 2, COARSEST.steps)
         grid = dataclasses.replace(grid, cells=cells, steps=steps)

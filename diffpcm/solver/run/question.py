@@ -48,9 +48,10 @@ class Solvable(abc.ABC, Generic[Answer]):
     def padding(self, largest: Enthalpy) -> PaddedSize | None:
         """Choose the size to pad to, once for all the grids that share a program."""
         known = vars(self).setdefault("_paddings", {})
-        if largest not in known:
-            known[largest] = padding_for(self.problems, largest) if self.can_be_padded else None
-        return known[largest]
+        key = largest.cells, largest.steps, largest.slices, largest.max_steps
+        if key not in known:
+            known[key] = padding_for(self.problems, largest) if self.can_be_padded else None
+        return known[key]
 
     @abc.abstractmethod
     def step_limit(self, grid: Enthalpy, largest: Enthalpy, is_padded: bool) -> int | None:
