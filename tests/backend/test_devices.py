@@ -28,6 +28,22 @@ def test_every_way_of_sharding_gives_the_results_of_one_device():
     assert run.stdout.split() == ["4"] * 3
 
 
+@pytest.mark.slow
+def test_work_stays_on_the_device_that_was_chosen_or_that_holds_the_data():
+    run = python(Path(__file__).with_name("chosen_device.py"), JAX_NUM_CPU_DEVICES=2)
+    assert run.returncode == 0
+
+
+def test_memory_is_measured_on_the_program_that_then_runs(compiled):
+    paths = ("shape.size", "material.latent_heat")
+    job = workers.Job(SPHERE, PLANK, None, paths, paths, "float64", 37)
+    assert workers.bytes_needed(job, 37) > 0
+    assert compiled
+    compiled.clear()
+    assert np.isfinite(workers.run_chunk(job, 0, np.full((37, 2), [0.02, 3e5]))[1]["time"]).all()
+    assert not compiled
+
+
 def test_a_solve_under_shard_map_gives_the_plain_time():
     def time_at(h):
         return pcm.phase_change_time(pcm.with_parameters(SPHERE, {"surface.h": h[0]}), TINY)[None]

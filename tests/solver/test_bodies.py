@@ -83,6 +83,9 @@ def test_every_reference_time(sized):
         for key, goal in goals_of(case).items():
             found = time_on_grid(problem_of(case), until=goal)
             assert found == pytest.approx(case[key], rel=0.01), case["name"]
+            # A plain call starts coarser, and refines.
+            found = pcm.phase_change_time(problem_of(case), until=goal)
+            assert found == pytest.approx(case[key], rel=0.01), case["name"]
 
 
 @pytest.mark.slow
@@ -229,7 +232,8 @@ def test_slopes_match_converged_differences_with_no_staircase(problem, paths, si
 
     five = 0.02 * np.arange(-2, 3)
     curves = [slope_along(np.eye(3)[0], five)]
-    curves += [slope_along(own, sized(five[1::2], five)) for own in np.eye(3)[1:]]
+    # Two points must lie closer, or the curvature spoils their difference.
+    curves += [slope_along(own, sized(five[1::2] / 2, five)) for own in np.eye(3)[1:]]
     count, reach = sized((13, 1), (51, 4))
     logs = np.outer(np.linspace(-0.025, 0.025, count), [1, 0, 0])
     found, slopes = traced(jax.vmap(jax.value_and_grad(log_time)))(logs)

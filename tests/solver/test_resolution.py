@@ -236,3 +236,12 @@ def test_draws_that_never_finish_are_counted():
     assert drawn.never_finished == pytest.approx(special.ndtr(-1), abs=0.005)
     assert np.isfinite([drawn.mean, drawn.interval95[0]]).all()
     assert drawn.interval95[1] == np.inf
+
+
+@pytest.mark.parametrize("h", [100.0, 400.0, 1000.0])
+def test_a_good_time_of_a_library_wax_is_not_flagged(h):
+    wax = pcm.with_parameters(pcm.material("RT42"), {"convection_factor": 1.0})
+    ball = pcm.Problem(wax, pcm.Shape.sphere(0.02), pcm.Convection(h, 283.15), 328.15)
+    usual = pcm.solve(ball, pcm.Enthalpy())
+    assert usual.resolved
+    assert usual.time == pytest.approx(pcm.phase_change_time(ball, FINE), rel=0.005)
