@@ -29,14 +29,18 @@ def accuracy():
         cases = [case for case in CASES if case["name"].startswith(kind)]
         errors = [
             max(
-                abs(value(problem_of(case), model, goal) / case[key] - 1)
+                abs(function(problem_of(case), model, until=goal) / case[key] - 1)
                 for case in cases
                 for key, goal in goals_of(case).items()
             )
-            for model in (None, pcm.Enthalpy(32, 96))
+            for function, model in (
+                (pcm.phase_change_time, None),
+                (value, None),
+                (value, pcm.Enthalpy(32, 96)),
+            )
         ]
         rows.append([kind, len(cases), *(f"{error:.2%}" for error in errors)])
-    print(table(["body", "cases", "default grid", "Enthalpy(32, 96)"], rows))
+    print(table(["body", "cases", "plain call", "under jit", "Enthalpy(32, 96)"], rows))
 
 
 def speed():
@@ -44,6 +48,7 @@ def speed():
     costs = np.array([
         [
             timed(baseline_bodies.solve, case, 12, repeats=1)[1],
+            timed(pcm.phase_change_time, problem_of(case), repeats=3)[1],
             timed(value, problem_of(case), repeats=3)[1],
             timed(with_gradient, problem_of(case), repeats=3)[1],
         ]
@@ -51,12 +56,12 @@ def speed():
     ])  # fmt: skip
     rows = []
     for kind in (*KINDS, ""):
-        own = np.exp(np.log(costs[[case["name"].startswith(kind) for case in CASES]]).mean(axis=0))
-        ratios = f"{own[0] / own[1]:.2f}", f"{own[2] / own[1]:.2f}"
-        rows.append([kind or "all", f"{1e3 * own[0]:.1f}", f"{1e3 * own[1]:.1f}", *ratios])
-    print(
-        table(["body", "baseline, ms", "diffpcm, ms", "times faster", "gradient, in values"], rows)
-    )
+        chosen = costs[[case["name"].startswith(kind) for case in CASES]]
+        explicit, plain, jitted, both = np.exp(np.log(chosen).mean(axis=0))
+        ratios = (f"{ratio:.2f}" for ratio in (plain / explicit, jitted / explicit, both / jitted))
+        rows.append([kind or "all", f"{1e3 * explicit:.1f}", *ratios])
+    header = ["body", "baseline, ms", "plain, in baselines", "under jit", "gradient, in values"]
+    print(table(header, rows))
 
 
 def with_fipy(case, cells, steps):

@@ -1,4 +1,4 @@
-"""Does the solver know when it is wrong? 2,000 seeded problems across all its features.
+"""Does the solver know when it is wrong? 2,500 seeded problems across all its features.
 
 Each is solved under `jit` and `vmap`, where no grid can be refined, and compared with a grid four
 times as fine for histories and eight times for times. Give a smaller count for a quick look.
@@ -22,6 +22,8 @@ from diffpcm.solver.questions.history import simulate_on_grid
 
 POINT = 300.0
 KNOTS = 97
+# Where the library's materials melt.
+MIDDLES = {"RT42": 313.5, "SP26E": 298.0, "lauric_acid": 319.0, "octadecane": 301.0}
 
 
 def draw(rng):
@@ -121,6 +123,21 @@ def problem(x, material="sharp", surface="h", extra=""):
     return pcm.Problem(made, shape, face, start, **options)
 
 
+def capsule(x, name, extra):
+    """A capsule of a library material, with the size and the h that such capsules have."""
+    made, drive = pcm.material(name), 3 + jnp.abs(x["drive"]) / 3
+    options = {"walls": [pcm.wall("HDPE", 0.003 * x["frozen"])]} if extra == "wall" else {}
+    if extra == "sinking":
+        options["melt_convection"] = pcm.MeltConvection(sinking=True)
+    else:
+        made = dataclasses.replace(made, convection_factor=1.0)
+        drive *= jnp.sign(-x["drive"])
+    middle, beyond = MIDDLES[name], 5 * jnp.sign(drive)
+    shape = pcm.Shape(0.005 + 0.04 * x["level"], 1 / 3 if extra == "sinking" else x["phi"])
+    face = pcm.Convection(30 + 2000 * x["share"], middle + beyond + drive)
+    return pcm.Problem(made, shape, face, middle - beyond * (1 + 5 * x["frozen"]), **options)
+
+
 def goal(x, kind, made):
     thickness, freezes = made.shape.size - made.inner_position, x["drive"] > 0
     target = x["start"] + x["level"] * (POINT - x["drive"] - x["start"])
@@ -152,12 +169,17 @@ FAMILIES = [
     ("hysteresis", "series", "two faces", "history"),
     ("sharp", "sun", "tube", "history"),
     ("sharp", "h", "profile", "history"),
+    ("RT42", "h", "", "end"),
+    ("SP26E", "h", "wall", "end"),
+    ("octadecane", "h", "sinking", "end"),
+    ("lauric_acid", "h", "sinking", "end"),
 ]
 
 
 def judged(x, family):
     """The true relative error, whether it is flagged, and whether the estimate covers it."""
-    made = problem(x, *family[:3])
+    is_named = family[0] in MIDDLES
+    made = capsule(x, family[0], family[2]) if is_named else problem(x, *family[:3])
     if family[3] != "history":
         until = goal(x, family[3], made)
         found = pcm.solve(made, until=until, estimate_error=True)
@@ -231,21 +253,31 @@ def bodies(count=300):
         found = dict(zip(BODIES, pool.map(measure, BODIES), strict=True))
     found["all"] = np.hstack(list(found.values()))
     rows = [row(name, error, flagged > 0, error)[:-1] for name, (error, flagged) in found.items()]
-    print(table(["bodies", "count", "flagged", "off by 1 % unflagged", "worst unflagged"], rows))
+    print(table(["bodies", *HEADER[:-1]], rows))
+
+
+HEADER = [
+    "count",
+    "flagged",
+    "of those within 0.5 %",
+    "off by 1 % unflagged",
+    "worst unflagged",
+    "covered",
+]
 
 
 def row(name, error, flagged, covered):
     worst = np.where(flagged, 0, np.nan_to_num(error, nan=np.inf))
-    counts = (len(error), flagged.sum(), (worst > 0.01).sum())
+    false_alarms = f"{flagged[error < 0.005].mean():.1%}"
+    counts = len(error), flagged.sum(), false_alarms, (worst > 0.01).sum()
     return [name, *counts, f"{worst.max():.2%}", f"{covered.mean():.1%}"]
 
 
-def main(count=2000):
+def main(count=2500):
     found = [measure(index, count // len(FAMILIES))[1:] for index in range(len(FAMILIES))]
     rows = [row(", ".join(filter(None, f)), *own) for f, own in zip(FAMILIES, found, strict=True)]
     rows.append(row("all", *map(np.concatenate, zip(*found, strict=True))))
-    header = ["problems", "count", "flagged", "off by 1 % unflagged", "worst unflagged", "covered"]
-    print(table(header, rows))
+    print(table(["problems", *HEADER], rows))
 
 
 if __name__ == "__main__":

@@ -23,6 +23,7 @@ PARTS = (
     "grown_fins",
     "start_up",
     "first_answers",
+    "long_jobs",
 )
 
 

@@ -7,7 +7,7 @@ from functools import partial
 import baseline
 import jax
 import numpy as np
-from cases import ROOT, SPHERE, reference_table, table, timed, use_one_core
+from cases import ROOT, SPHERE, groups, reference_table, table, timed, use_one_core
 
 import diffpcm as pcm
 
@@ -23,36 +23,35 @@ def solver(model=None, gradient=False):
     return jax.jit(jax.vmap(jax.value_and_grad(one) if gradient else one))
 
 
-def against_baseline():
-    problems, times, slopes = reference_table()
-    cases, fourier = baseline.read_table(ROOT / "tests/data/phase_change_times.csv")
+def unlike(count):
+    """Draw problems around the reference cases, and give the baseline's groups for each."""
+    rng = np.random.default_rng(0)
+    cases = baseline.read_table(ROOT / "tests/data/phase_change_times.csv")[0]
+    cases = cases[rng.integers(len(cases), size=count)]
+    cases[:, 1:] *= np.exp(rng.uniform(-0.3, 0.3, (count, 5)))
+    phi, (biot, *others) = 1 / (1 + cases[:, 0]), cases.T[1:]
+    return jax.device_put(groups(phi, biot * phi, *others, rng.random(count) < 0.5)), cases
+
+
+def against_baseline(count=2000):
+    problems, cases = unlike(count)
     runs = {
-        "baseline (Numba)": (baseline.batch, np.tile(cases, (20, 1))),
-        "diffpcm": (solver(), batch(1800)),
-        "diffpcm, with every gradient": (solver(gradient=True), batch(1800)),
-        "diffpcm in float32": (solver(), jax.tree.map(lambda x: x.astype("float32"), batch(1800))),
+        "baseline (Numba)": (baseline.batch, cases),
+        "diffpcm": (solver(), problems),
+        "diffpcm in float32": (solver(), jax.tree.map(lambda x: x.astype("float32"), problems)),
+        "diffpcm, with every gradient": (solver(gradient=True), problems),
     }
     # In turns, so that a busy moment of the machine falls on all alike.
     rounds = np.array([[timed(*run, repeats=2) for run in runs.values()] for _ in range(5)])
-    costs = rounds[..., 1].min(axis=0)
-    found, gradient = runs["diffpcm, with every gradient"][0](batch(1800))
-    error = np.abs(found[:90] / times - 1).max()
-    slope = np.abs(gradient.surface.h[:90] * problems.surface.h / found[:90] - slopes).max()
-    timed_float32 = runs["diffpcm in float32"]
-    errors = [
-        f"{np.abs(baseline.batch(cases) / fourier - 1).max():.2%}",
-        f"{error:.2%}",
-        f"{error:.2%}; slope {slope:.4f}",
-        f"{np.abs(timed_float32[0](timed_float32[1])[:90] / times - 1).max():.2%}",
-    ]
+    costs, truth = rounds[..., 1].min(axis=0), solver(pcm.Enthalpy(96, 384))(problems)
+    found = (jax.tree.leaves(function(given))[0] for function, given in runs.values())
+    errors = [f"{np.abs(times / truth - 1).max():.2%}" for times in found]
     rows = [
-        [name, f"{first - cost:.1f}", f"{cost / 1800 * 1e6:.0f}", f"{cost / costs[0]:.2f}", worst]
+        [name, f"{first - cost:.1f}", f"{cost / count * 1e6:.0f}", f"{cost / costs[0]:.2f}", worst]
         for name, first, cost, worst in zip(runs, rounds[0, :, 0], costs, errors, strict=True)
     ]
-    print(
-        table(["90 reference cases", "compile, s", "µs a solve", "× baseline", "worst error"], rows)
-    )
-    print(f"\nA value with its gradient costs {costs[2] / costs[1]:.2f} values.\n")
+    print(table(["no two alike", "compile, s", "µs a solve", "× baseline", "worst error"], rows))
+    print(f"\nA value with its gradient costs {costs[3] / costs[1]:.2f} values.\n")
 
 
 def capsules(count=512):
@@ -73,8 +72,7 @@ def capsules(count=512):
     run = jax.jit(jax.vmap(lambda own: pcm.phase_change_time(pcm.with_parameters(capsule, own))))
     print(f"A capsule of RT42 in a batch: {timed(run, values)[1] / count * 1e6:.0f} µs")
     alone = timed(jax.jit(pcm.phase_change_time), jax.device_put(SPHERE), repeats=200)[1]
-    plain = timed(pcm.phase_change_time, SPHERE, repeats=30)[1]
-    print(f"One solve: {alone * 1e6:.0f} µs under jit, and {plain * 1e3:.1f} ms in a plain call\n")
+    print(f"One solve under jit: {alone * 1e6:.0f} µs\n")
 
 
 def growth():
