@@ -69,16 +69,19 @@ def test_gravity_leaves_no_level_plane_in_a_melt_that_circulates():
 
 @pytest.mark.slow
 def test_a_quarter_gives_the_history_and_the_fields_of_the_whole(monkeypatch):
+    """No edges coincide here, since the cells of no width between such edges are not mirrored."""
+    spans = {f"shape.inserts.{index}.box.0": (0.0, 0.1) for index in (1, 2)}
+    apart = pcm.with_parameters(TRAY, spans | {"shape.inserts.0.box.1": (0.022, 0.038)})
+
     def history():
         points = [(0.01, 0.005), (0.04, 0.015), (0.07, 0.045)]
-        return pcm.simulate(TRAY, [600.0, 3000.0, 9000.0], points, GRID, fields=True)
+        return pcm.simulate(apart, [600.0, 3000.0, 9000.0], points, GRID, fields=True)
 
     quarter = history()
     monkeypatch.setattr(driver, "with_symmetry", lambda problem: problem)
     whole = history()
-    # The cells are the same, but not quite the steps. This is a thousandth of the range.
-    np.testing.assert_allclose(quarter.temperature, whole.temperature, atol=0.035)
-    np.testing.assert_allclose(quarter.fields.temperature, whole.fields.temperature, atol=0.035)
+    np.testing.assert_allclose(quarter.temperature, whole.temperature, atol=0.005)
+    np.testing.assert_allclose(quarter.fields.temperature, whole.fields.temperature, atol=0.005)
     for name in ("stored_heat", "heat_lost", "heat_generated", "area", "surface_flux"):
         np.testing.assert_allclose(getattr(quarter, name), getattr(whole, name), rtol=1e-3)
     for name in ("face_flux", "liquid_fractions"):

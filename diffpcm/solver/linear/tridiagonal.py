@@ -8,6 +8,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
@@ -23,7 +24,8 @@ Pair = tuple[Array, Array]
 WIDE_BATCH = 1024
 MOST_UNROLLED = 64
 # On a CPU, a sweep of up to so many rows is written out, with so many in each pass over the lanes.
-MOST_WRITTEN_OUT = 28
+# Before JAX 0.12, that is slower than a loop.
+MOST_WRITTEN_OUT = 28 if jax.__version_info__ >= (0, 12) else 0
 ROWS_AT_ONCE = 2
 
 

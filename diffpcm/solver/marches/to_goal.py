@@ -60,7 +60,7 @@ def task_for(
     )
     longest = AGE_STRIDE * discrete.initial_time_scale if layered else discrete.diffusion_time
     heat = controller.heat
-    step = FIRST_SHARE * controller.share(heat) / _first_rate(discrete, heat)
+    step = FIRST_SHARE * controller.share(system, heat) / _first_rate(discrete, heat)
     step = jnp.minimum(step, longest / steps)
     control = EventState(heat, zero, controller.excess(system, first), zero, zero)
     state = first_state(

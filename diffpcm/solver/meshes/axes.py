@@ -24,7 +24,7 @@ from diffpcm.solver.meshes.layout import THIN, MeshLayout, drawn_cells, pixel_ce
 SLIVER = 0.02
 LEAST_WIDTH = {"float64": 1e-6, "float32": 1e-3}
 # It resists as this share would, or the error of a solve would swamp the fall of temperature in it.
-LEAST_PATH = {"float64": 3e-3, "float32": 1e-2}
+LEAST_PATH = {"float64": 1e-3, "float32": 1e-2}
 # Cells grow in proportion to their distance from an end, plus a length. That is these multiples: of
 # a solid's thickness at its corner, of the body's shortest side where fins may start, and of the
 # stretch at a closed face.

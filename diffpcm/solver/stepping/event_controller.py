@@ -16,7 +16,9 @@ from diffpcm.solver.system.system import Snapshot, System
 
 # The constants are tuned on random problems, for the least errors in time and slope at one cost.
 # A step advances the front by STRIDE/steps of the radius, times √(SLOW_START − what is left).
-STRIDE = 2.05
+STRIDE = 2.45
+# A body has fewer steps to begin with.
+STRIDE_IN_BODY = 2.05
 SLOW_START = 1.08
 # But by no more than this share of what is left.
 MOST_OF_REST = 0.56
@@ -88,14 +90,15 @@ class EventController(Controller):
         short = self.sign * (now.temperature - self.temperature)
         return system.body_mean(positive(short))
 
-    def share(self, left: PerProblem) -> PerProblem:
+    def share(self, system: System, left: PerProblem) -> PerProblem:
         """Find the heat for one step: an even advance of the front in any shape, but a
         slow start.
         """
         volume = jnp.minimum(left / self.heat, 1) + 1e-12
         volume, log_volume = in_one_pass((volume, jnp.log(volume)))
         radius = jnp.exp(self.phi * log_volume)
-        advance = STRIDE / self.steps * jnp.sqrt(SLOW_START - radius) / radius
+        stride = STRIDE if system.grid.is_line else STRIDE_IN_BODY
+        advance = stride / self.steps * jnp.sqrt(SLOW_START - radius) / radius
         return self.heat * volume * jnp.minimum(advance, MOST_OF_REST) / self.phi
 
     def effort(self, system: System, state: State) -> PerProblem:
@@ -131,7 +134,7 @@ class EventController(Controller):
         shortest = LAST_CELL_SHARE * self.last_cell_time + ELAPSED_SHARE * state.time
         shortest += SOFT_SHARE * self.softness * e_fold
         floor = moved / step * shortest * jnp.minimum(1.0, 64 / self.steps) + least
-        by_heat = moved / (self.share(left) + floor)
+        by_heat = moved / (self.share(system, left) + floor)
         by_decay = self.decay_steps * (excess - last.excess) / (excess + self.lead)
         next_step = step * lax.rsqrt(by_heat**2 + by_decay**2 + 1e-4)
         # Once all has settled, steps must be free to grow, which shows that nothing moves.

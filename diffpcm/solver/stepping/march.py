@@ -46,7 +46,7 @@ from diffpcm.solver.system.terms import Coupling, in_states
 GROWTH = 2.0
 RETRY = 0.25
 # A batch goes on to its next steps once no more than this share of it still iterates.
-STRAGGLERS = 0.2
+STRAGGLERS = 0.3
 # Steps that are saved after the event, since they bear on the spline through those before it.
 OVERRUN = 5
 # Past this many kelvin, a heat source has run away.
