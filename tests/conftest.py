@@ -12,6 +12,7 @@ import pytest
 from hypothesis import settings
 
 from diffpcm.backend import cache, programs
+from diffpcm.backend.cpython import in_one_stack_chunk
 
 jax.config.update("jax_enable_x64", True)
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
@@ -69,17 +70,8 @@ def pytest_collection_modifyitems(config, items):
     items.sort(key=lambda item: item.path.name != "test_manual.py")
 
 
-def _call(function):
-    return function()
-
-
-# Older CPythons map and unmap memory whenever a call crosses into a new chunk of their stack, as
-# tracing does all the time. A frame just over 1 MB gets a chunk of 2 MB, which holds all the rest.
-_call.__code__ = _call.__code__.replace(co_stacksize=2**17)
-
-
 def pytest_runtest_setup(item):
-    item.runtest = functools.partial(_call, item.runtest)
+    item.runtest = functools.partial(in_one_stack_chunk, item.runtest)
 
 
 @pytest.fixture

@@ -1,9 +1,11 @@
 """A plain call that follows another repeats only what has changed, and never a stale number."""
 
+import gc
 from concurrent.futures import ThreadPoolExecutor
 
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from jax import lax
@@ -42,3 +44,13 @@ def test_threads_do_not_share_their_numbers():
 
     with ThreadPoolExecutor(4) as pool:
         list(pool.map(check, range(400)))
+
+
+def test_planning_leaves_the_garbage_collector_as_it_was():
+    def fails(x):
+        assert not gc.isenabled()
+        raise ValueError
+
+    with pytest.raises(ValueError):
+        Program(fails)(1.0)
+    assert gc.isenabled()

@@ -20,6 +20,7 @@ from jaxtyping import Array, PyTree
 
 from diffpcm import source
 from diffpcm.backend import cache
+from diffpcm.backend.cpython import traced_quickly
 from diffpcm.backend.eager import incremental, plans
 from diffpcm.backend.eager.kernels import Kernel, stored_kernel
 from diffpcm.backend.eager.planning import CannotPlan, plan_of
@@ -117,7 +118,7 @@ def _plan_for(
         if afresh or ready is _UNKNOWN:
             key = _key(program, call)
             loaded = None if afresh or key is None else _load(program, key, len(leaves))
-            ready = loaded or _planned(program, call, leaves, key)
+            ready = loaded or traced_quickly(lambda: _planned(program, call, leaves, key))
         _ready[program, call] = ready
         if len(_ready) > MOST_PLANS:
             _ready.popitem(last=False)
