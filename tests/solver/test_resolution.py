@@ -1,5 +1,7 @@
 """Thin layers, long series and goals on default settings; and the verdict on a grid."""
 
+import warnings
+
 import jax
 import numpy as np
 import pytest
@@ -245,3 +247,25 @@ def test_a_good_time_of_a_library_wax_is_not_flagged(h):
     usual = pcm.solve(ball, pcm.Enthalpy())
     assert usual.resolved
     assert usual.time == pytest.approx(pcm.phase_change_time(ball, FINE), rel=0.005)
+
+
+@pytest.mark.slow
+@pytest.mark.heavy
+def test_a_melt_too_thin_to_show_behind_a_wall_is_flagged():
+    """Both grids hold the face on the melting point, and so agree."""
+    wax = pcm.Material(
+        melting_point=300.0,
+        latent_heat=7e4,
+        solid=pcm.Phase(0.3, 900, 2280),
+        liquid=pcm.Phase(0.18, 540, 2060),
+        convection_factor=1,
+    )
+    wall = pcm.Wall(0.0023, 1.84, 1500, 2150)
+    slab = pcm.Problem(wax, pcm.Shape.slab(0.024), pcm.Convection(350, 303.0), 298.5, walls=[wall])
+    times = np.arange(10.0, 60.0)
+    true = pcm.simulate(slab, [*times, 900.0], 0.024, pcm.Enthalpy(2000, 1500)).temperature
+    with warnings.catch_warnings(action="ignore", category=pcm.ResolutionWarning):
+        found = [pcm.simulate(slab, [10.0, t, 900.0], 0.024, pcm.Enthalpy(160, 384)) for t in times]
+    errors = np.abs(np.array([one.temperature[1, 0] for one in found]) - true[:-1, 0]) / 4
+    assert errors.max() > 0.01
+    assert errors[np.array([one.resolved for one in found])].max() < 0.01

@@ -104,6 +104,18 @@ class LineMesh(Mesh):
         core = grown if self._grows_outwards else self.volume.sum() - grown
         return position_enclosing(problem, volume_within(problem, self.line.position[0]) + core)
 
+    def hidden_rise(self, grown: Array, fluxes: tuple[Array, Array], conductivity: Array) -> Array:
+        # A wall that conducts well holds the face on the melting point, until its node has changed.
+        rise = jnp.zeros_like(grown)
+        for end, node in enumerate(self._ends):
+            if self.solid_link is not None and self.wall_nodes[end]:
+                wall, cell = self.solid_link[0][node + end - 1], self.line.link[-end] * conductivity
+                width = jnp.diff(self.line.position)[-end]
+                share = grown / self.volume[node]
+                depth = jnp.where(share < 1, share, 0) * width / 2
+                rise += jnp.abs(fluxes[end]) * depth / conductivity * wall / (wall + cell)
+        return rise
+
     def closing(self, problem: Problem, mass: OnNodes) -> tuple[Scalar, Array]:
         end = int(self._grows_outwards)
         power = 1.0 if self._is_open[0] else line_of(problem).phi

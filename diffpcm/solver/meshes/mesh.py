@@ -149,6 +149,13 @@ class Mesh(eqx.Module):
         """This is the reference area in m², where the body is finite."""
         return None
 
+    def hidden_rise(self, grown: Array, fluxes: tuple[Array, Array], conductivity: Array) -> Array:
+        """Estimate the rise in temperature across a new phase that is too thin to show any.
+
+        `fluxes` are those through the inner and the outer face, at the times of `grown`.
+        """
+        return jnp.zeros_like(grown)
+
     @property
     def off_planes(self) -> tuple[OnNodes, ...] | None:
         """This is as in `ZoneGeometry`."""

@@ -41,6 +41,7 @@ from diffpcm.solver.questions.history_error import (
     Sizes,
     blur_of_clock,
     for_store,
+    hidden_by_walls,
     leeway_of,
     ranges_of,
     relative_change,
@@ -211,8 +212,11 @@ def _simulate(
     leeway = leeway_of(problem, samples, elapsed) if melting(problem) else 0 * temperature
     ranges = ranges_of(discrete, solution, samples, elapsed, area)
     blur = blur_of_clock(samples, elapsed, ranges[0], leeway)
-    rounding = jnp.where(clock_is_fine(problem, first), blur, jnp.inf)
-    sizes = Sizes(*ranges, leeway, elapsed > 0, rounding)
+    unseen = jnp.where(clock_is_fine(problem, first), blur, jnp.inf)
+    if slices is None:
+        grown = at_times(samples.read.grown)
+        unseen += hidden_by_walls(problem, discrete, solution, grown, ranges[-1])
+    sizes = Sizes(*ranges, leeway, elapsed > 0, unseen)
     if slices is not None:
         sizes = for_store(sizes, problem, slices, samples, at_times, elapsed)
     return solution, jax.lax.stop_gradient(sizes)

@@ -10,6 +10,7 @@ from jaxtyping import Array
 from diffpcm.backend.programs import Program
 from diffpcm.core.extremes import max_of
 from diffpcm.problem import start
+from diffpcm.problem.functions import at_temperature
 from diffpcm.problem.material_regions import melting
 from diffpcm.problem.problem import Problem
 from diffpcm.problem.stores import store_of
@@ -31,8 +32,8 @@ class Sizes(NamedTuple):
     """This is what the error of each history is relative to, and which times lie after the start.
 
     `leeway` is how far each temperature moves within a moment, as the phase changes there. `body`
-    is the range of all temperatures in the body, and `fluid` that of a store's fluid. `rounding` is
-    the relative error that the clock's precision causes, which no grid can lessen.
+    is the range of all temperatures in the body, and `fluid` that of a store's fluid. `unseen` is
+    the relative error that two grids may have in common.
     """
 
     temperature: Array
@@ -42,7 +43,7 @@ class Sizes(NamedTuple):
     body: Array
     leeway: Array
     started: Array
-    rounding: Array
+    unseen: Array
     fluid: Array | float = 1.0
     outlet_leeway: Array | float = 0.0
 
@@ -69,7 +70,7 @@ def relative_change(answer: tuple[Solution, Sizes], other: tuple[Solution, Sizes
         along = jnp.abs(new.store.fluid_temperature - old.store.fluid_temperature).mean(axis=1)
         at_outlet = change("outlet", sizes.fluid, sizes.outlet_leeway + before.outlet_leeway)
         changes = jnp.append(changes, jnp.stack([at_outlet, along.max() / sizes.fluid / 2]))
-    changes = jnp.append(changes, sizes.rounding)
+    changes = jnp.append(changes, sizes.unseen)
     return jnp.where(jnp.isnan(changes).any(), jnp.inf, changes.max())
 
 
@@ -89,6 +90,20 @@ def blur_of_clock(samples: Sample, elapsed: Array, span: Array, leeway: Array) -
     )
     blur = jnp.abs(late - 2 * middle + early) / 2 - leeway
     return jnp.max(blur, initial=0) / span
+
+
+def hidden_by_walls(
+    problem: Problem, discrete: Discretisation, solution: Solution, grown: Array, span: Array
+) -> Array:
+    """Estimate by what share of their `span` temperatures are off as a front leaves a wall."""
+    if not (discrete.system.has_fronts and problem.material.melts):
+        return jnp.zeros_like(span)
+    material, origin = problem.material, discrete.origin
+    solid, liquid = (at_temperature(phase.conductivity, origin) for phase in material.phases)
+    fluxes = solution.inner_flux, solution.surface_flux
+    rise = discrete.mesh.hidden_rise(grown, fluxes, jnp.where(discrete.freezing, solid, liquid))
+    low, high = material.transition.bounds(origin)
+    return jnp.maximum(rise.max() - (high - low), 0) / span
 
 
 def leeway_of(problem: Problem, samples: Sample, elapsed: Array) -> Array:
