@@ -36,7 +36,7 @@ def _entry(values: Array, index: Array) -> Array:
 def _sweep(
     right: Cells | WithMargins,
     links: Sequence[Cells],
-    shape: tuple[int, ...],
+    matrix: Stencil,
     *,
     backwards: bool = False,
     rule: Callable[[Array, Array], Array] = lambda gathered, _: gathered,
@@ -46,12 +46,13 @@ def _sweep(
     Each node adds to its entry of `right` the results of the neighbours before it, times their
     `links`. From that sum and the node's index, `rule` gives its own result.
     """
-    steps, count = strides(shape), len(links[0])
+    steps, count = strides(matrix.shape), len(links[0])
+    visits = count if matrix.extent is None else matrix.extent.max().astype(jnp.int32)
     margin, way = steps[0], 1 if backwards else -1
     first = (len(right) - count) // 2
 
     def visit(turn: Array, carry: tuple[WithMargins, Array]) -> tuple[WithMargins, Array]:
-        (results, last), node = carry, count - 1 - turn if backwards else turn
+        (results, last), node = carry, visits - 1 - turn if backwards else turn
         gathered = _entry(right, node + first)
         for link, step in zip(links[:-1], steps, strict=False):
             gathered += _entry(link, node) * _entry(results, node + (margin + way * step))
@@ -63,7 +64,7 @@ def _sweep(
     empty = jnp.zeros((count + 2 * margin, *right.shape[1:]), right.dtype)
     start = varying(((empty, empty[0]), right, links))[0]
     # Unrolled, the loop would copy its results in every turn.
-    return lax.fori_loop(0, count, visit, start)[0]
+    return lax.fori_loop(0, visits, visit, start)[0]
 
 
 def _inverse_pivots(matrix: Stencil) -> Cells:
@@ -77,7 +78,7 @@ def _inverse_pivots(matrix: Stencil) -> Cells:
     def kept_share(kept: Array, node: Array) -> Array:
         return kept / (kept + _entry(leaving, node))
 
-    shares = _sweep(matrix.column_sum, arriving, matrix.shape, rule=kept_share)
+    shares = _sweep(matrix.column_sum, arriving, matrix, rule=kept_share)
     pairs = zip(arriving, steps, strict=True)
     handed = (link * within(shares, matrix.shape, -step) for link, step in pairs)
     return 1 / added([matrix.column_sum, leaving, *handed])
@@ -90,8 +91,8 @@ def incomplete_lu(matrix: Stencil, transposed: bool) -> Preconditioner:
     lower, upper = in_one_pass(tuple(scaled))
 
     def apply(right: Cells) -> WithMargins:
-        half = _sweep(right * inverse, lower, matrix.shape)
-        return _sweep(half, upper, matrix.shape, backwards=True)
+        half = _sweep(right * inverse, lower, matrix)
+        return _sweep(half, upper, matrix, backwards=True)
 
     return apply
 

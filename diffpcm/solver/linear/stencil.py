@@ -14,7 +14,7 @@ class Stencil(eqx.Module):
 
     With s the stride of an axis, A[i+s, i] = −outward[i] and A[i, i+s] = −inward[i].
 
-    `nodes` counts those that take part, if some are padding.
+    `nodes` counts those that take part, if some are padding. Past the `extent`, all are.
     """
 
     column_sum: Cells
@@ -22,6 +22,7 @@ class Stencil(eqx.Module):
     inward: tuple[Cells, ...]
     shape: tuple[int, ...] = eqx.field(static=True)
     nodes: PerProblem | None = None
+    extent: PerProblem | None = None
 
     @property
     def tridiagonal(self) -> Tridiagonal:

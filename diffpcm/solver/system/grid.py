@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from diffpcm.solver.nodes import Cells, strides
+from diffpcm.solver.nodes import Cells, PerProblem, strides
 
 # An axis, and 0 for its low end or 1 for its high one.
 Side = tuple[int, int]
@@ -33,6 +33,14 @@ class Grid(eqx.Module):
     @property
     def is_line(self) -> bool:
         return len(self.shape) == 1
+
+    @property
+    def extent(self) -> PerProblem | None:
+        """Count the nodes of a padded body up to the last real layer."""
+        if self.ends is None or self.is_line:
+            return None
+        layers = lax.broadcasted_iota(self.ends[0].dtype, self.ends[0].shape, 0) + 1
+        return (layers * self.ends[0]).sum(axis=0) * self.strides[0]
 
     def on_side(self, side: Side, values: Cells) -> OnFace:
         if side == THROUGHOUT:

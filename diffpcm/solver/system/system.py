@@ -261,7 +261,7 @@ class System(eqx.Module):
             net.append(flow - shifted(flow, stride))
             outward.append(added(link * slope for link, _, slope in ways))
             inward.append(added(link * shifted(slope, -stride) for link, _, slope in ways))
-        nodes = jax.lax.stop_gradient(self.nodes)
+        counts = jax.lax.stop_gradient((self.nodes, self.grid.extent))
         return added(net), Stencil(
-            column_sum, tuple(outward), tuple(inward), self.grid.shape, nodes
+            column_sum, tuple(outward), tuple(inward), self.grid.shape, *counts
         )
