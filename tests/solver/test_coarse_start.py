@@ -5,6 +5,7 @@ import dataclasses
 import jax
 import numpy as np
 import pytest
+from reference import SPHERE
 from reference_designs import (
     HOLD_TIME,
     SUPPLY_TIME,
@@ -77,3 +78,9 @@ def test_layers_that_start_apart_converge_at_second_order():
     ]
     first, second = np.abs(np.diff(times))
     assert first > 3.3 * second
+
+
+def test_only_the_end_of_a_simple_body_starts_below_its_default_grid():
+    can = dataclasses.replace(SPHERE, shape=pcm.Can(0.02, 0.06))
+    end, early = (solve_with_grid(can, None, goal)[1] for goal in (None, pcm.LiquidFraction(0.9)))
+    assert end.cells < grids.default_grid(can).cells <= early.cells

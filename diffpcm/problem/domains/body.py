@@ -162,8 +162,10 @@ class BodyDomain(Domain):
     def faces(self) -> dict[str, Surface]:
         """Only the faces that exchange heat are listed."""
         surface = self.problem.surface
-        covered = self.shape.covered
-        given = vars(surface) if isinstance(surface, Faces) else dict.fromkeys(covered, surface)
+        if isinstance(surface, Faces):
+            given = vars(surface)
+        else:
+            given = dict.fromkeys(self.shape.covered, surface)
         named = ((name, given.get(name)) for name in sum(FACE_NAMES, ()))
         return {name: face for name, face in named if not isinstance(face, Insulated | None)}
 

@@ -107,6 +107,6 @@ def whole_layout(problem: Problem, cells: int) -> MeshLayout:
         sides = 1 if is_radius or mirrored[-1] else 2
         count += len(problem.walls) * sides * thin_cells(problem, cells)
         # An even count puts a grid line on any plane of symmetry.
-        counts.append(count + count % 2 * may_be_symmetric(problem, axis))
+        counts.append(count + bool(count % 2 and may_be_symmetric(problem, axis)))
 
     return MeshLayout(tuple(mirrored), tuple(is_open), tuple(counts))

@@ -33,8 +33,9 @@ class Mesher(NamedTuple):
         tolerances: the least and the most error of a step's iteration, as shares of the range of
             temperatures. `plain_tolerance` is for a problem in which nothing melts.
         timing: the share of the time by which a change of phase may reach a probe early or late.
-        error_share: the error of a time, as a share of its change from a grid half as fine. It
-            would be 1/3 at second order, which fronts and corners do not always reach.
+        error_shares: the error of a time, as a share of its change from a grid half as fine: for
+            the end of the phase change, and for other goals. It would be 1/3 at second order,
+            which fronts and corners do not always reach.
         is_cheap: whether cells may be doubled unasked, and a search may take many solves.
         film: describes the film beneath a sinking solid.
     """
@@ -46,7 +47,7 @@ class Mesher(NamedTuple):
     tolerances: tuple[float, float]
     plain_tolerance: float
     timing: float
-    error_share: float
+    error_shares: tuple[float, float]
     is_cheap: bool
     film: Callable[[Problem, Mesh], MeltFilm]
 
@@ -70,7 +71,7 @@ _MESHERS = {
         tolerances=(1e-10, 1e-8),
         plain_tolerance=1e-8,
         timing=1e-3,
-        error_share=0.55,
+        error_shares=(0.55, 0.55),
         is_cheap=True,
         film=film_on_line,
     ),
@@ -83,7 +84,7 @@ _MESHERS = {
         plain_tolerance=1e-6,
         # A body has far fewer cells along an axis, and gets the tolerance of its whole time.
         timing=1e-2,
-        error_share=0.7,
+        error_shares=(0.7, 1.0),
         is_cheap=False,
         film=film_in_body,
     ),

@@ -46,6 +46,7 @@ from diffpcm.solver.questions.history_error import (
     ranges_of,
     relative_change,
 )
+from diffpcm.solver.run.grids import is_quick
 from diffpcm.solver.run.question import Question
 from diffpcm.solver.run.validity import in_range
 from diffpcm.solver.solution import Solution, StoreHistory
@@ -61,6 +62,9 @@ LEAST_BUFFER = 2**10
 # Convection that matters to a time moves the stored heat, at most, and the temperatures, on
 # average, by about these shares of their ranges.
 HEAT_MATTERS, TEMPERATURE_MATTERS = 0.06, 0.04
+# The error on one line, as a share of the change from a grid half as fine. Bodies and stores have
+# coarser grids, and count the whole change.
+ERROR_SHARE = 0.7
 
 
 @dataclasses.dataclass(frozen=True)
@@ -115,7 +119,14 @@ class AtTimes(Question[tuple[Solution, Sizes]]):
         return answer[0].in_range
 
     def change(self, answer: tuple[Solution, Sizes], other: tuple[Solution, Sizes]) -> Array:
-        found = concrete(on_any_mesh(relative_change, *without_derivatives((answer, other))))
+        return self.error(answer, other, is_finer=False)
+
+    def error(
+        self, answer: tuple[Solution, Sizes], other: tuple[Solution, Sizes], is_finer: bool
+    ) -> Array:
+        share = ERROR_SHARE if is_finer and is_quick(self.problem) else 1.0
+        compared = without_derivatives((answer, other))
+        found = concrete(on_any_mesh(relative_change, *compared, share))
         return numpy_for(found).maximum(found, rounding_of_series(self.problem))
 
     def work_on(self, finer: Enthalpy, answer: tuple[Solution, Sizes], grid: Enthalpy) -> float:

@@ -49,7 +49,10 @@ class Sizes(NamedTuple):
 
 
 @Program
-def relative_change(answer: tuple[Solution, Sizes], other: tuple[Solution, Sizes]) -> Array:
+def relative_change(
+    answer: tuple[Solution, Sizes], other: tuple[Solution, Sizes], share: float = 1.0
+) -> Array:
+    """Find this `share` of the greatest change, or else the error that both may have."""
     (new, sizes), (old, before) = jax.lax.stop_gradient((answer, other))
 
     def change(name: str, size: Array | float, leeway: Array | float = 0.0) -> Array:
@@ -70,7 +73,7 @@ def relative_change(answer: tuple[Solution, Sizes], other: tuple[Solution, Sizes
         along = jnp.abs(new.store.fluid_temperature - old.store.fluid_temperature).mean(axis=1)
         at_outlet = change("outlet", sizes.fluid, sizes.outlet_leeway + before.outlet_leeway)
         changes = jnp.append(changes, jnp.stack([at_outlet, along.max() / sizes.fluid / 2]))
-    changes = jnp.append(changes, sizes.unseen)
+    changes = jnp.append(jnp.asarray(share, changes.dtype) * changes, sizes.unseen)
     return jnp.where(jnp.isnan(changes).any(), jnp.inf, changes.max())
 
 

@@ -25,11 +25,15 @@ from diffpcm.problem.problem import Problem, stream_of
 from diffpcm.problem.result import EXTRAS, Model, Result, Status, extras_of
 from diffpcm.problem.surfaces.custom import follows_the_clock
 from diffpcm.solver.enthalpy import MOST_STEPS, Enthalpy, prepared, work
-from diffpcm.solver.goals import Goal, as_goal, check_goal
+from diffpcm.solver.goals import FrontDepth, Goal, LiquidFraction, as_goal, check_goal
 from diffpcm.solver.meshes.meshers import check_size, mesher_for
+from diffpcm.solver.run.grids import start_for_the_end
 from diffpcm.solver.run.question import Question, padding_for
 from diffpcm.solver.run.refinement import relative_difference
 from diffpcm.solver.run.validity import in_range, time_needs_flow
+
+# As `Mesher.error_shares`. The lag of the film beneath a solid falls quickly with the step.
+SINKING_ERROR_SHARE = 0.45
 
 
 @dataclasses.dataclass(frozen=True)
@@ -97,16 +101,33 @@ class TimeToGoal(Question[Result]):
     def needs_flow(self, still: Result, flowing: Result) -> Flag:
         return time_needs_flow(still.time, flowing.time)
 
+    def start_from(self, default: Enthalpy) -> Enthalpy:
+        if self.until is None:
+            return start_for_the_end(self.problem, default)
+        # A front may lie within the first cells of two coarse grids, which then agree by chance.
+        # The many fronts of a store do not.
+        if isinstance(self.until, LiquidFraction | FrontDepth) and not stream_of(self.problem):
+            return default
+        return super().start_from(default)
+
     def change(self, answer: Result, other: Result) -> Array:
         return self.error(answer, other, is_finer=False)
 
     def error(self, answer: Result, other: Result, is_finer: bool) -> Array:
         problem, error = self.problem, relative_difference(answer.time, other.time)
-        error = error * mesher_for(problem).error_share if is_finer else error
+        error = error * self._error_share if is_finer else error
         is_on_schedule = is_traced(problem.initial_time) and len(clock_paths(problem)) > 1
         if is_on_schedule or follows_the_clock(problem):
             error = jnp.where(clock_is_fine(problem, concrete(answer.time)), error, jnp.inf)
         return numpy_for(error).maximum(error, rounding_of_series(problem))
+
+    @property
+    def _error_share(self) -> float:
+        mesher, convection = mesher_for(self.problem), self.problem.melt_convection
+        if self.until is not None:
+            return mesher.error_shares[1]
+        sinks = convection is not None and convection.sinking and mesher.is_cheap
+        return SINKING_ERROR_SHARE if sinks else mesher.error_shares[0]
 
     def work_on(self, finer: Enthalpy, answer: Result, grid: Enthalpy) -> float:
         # The limit on the steps is about ten times their number.

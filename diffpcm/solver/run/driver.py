@@ -20,7 +20,7 @@ from diffpcm.problem.result import Status
 from diffpcm.problem.symmetry import with_symmetry
 from diffpcm.solver.enthalpy import Enthalpy, prepared, work
 from diffpcm.solver.meshes.meshers import check_size
-from diffpcm.solver.run.grids import coarse_start, default_grid, first_grid, is_costly
+from diffpcm.solver.run.grids import default_grid, first_grid, is_costly
 from diffpcm.solver.run.question import Answer, Question, Solvable
 from diffpcm.solver.run.refinement import (
     MOST_WORK,
@@ -74,7 +74,7 @@ def run(asked: Question[Answer], model: Enthalpy | None) -> Run[Answer]:
     """Answer a question. Where it has a tolerance and is not compiled, refine until that is met."""
     question, first = _checked(asked, model)
     if model is None and question.can_be_padded:
-        first = coarse_start(asked.problem, asked.purpose, first)
+        first = asked.start_from(first)
     check_size(asked.problem, first.cells)
     plain, second = question.for_comparison(), companion(first)
     with stage("Solving"):
@@ -94,12 +94,12 @@ def run(asked: Question[Answer], model: Enthalpy | None) -> Run[Answer]:
 def run_unjudged(asked: Question[Answer], model: Enthalpy | None) -> Answer:
     """Answer on one grid, where nothing could carry the verdict of a second."""
     question, grid = _checked(asked, model)
-    starts_coarse = model is None and is_costly(asked.problem, grid) and asked.can_be_padded
-    if starts_coarse:
-        grid = coarse_start(asked.problem, asked.purpose, grid)
+    default = grid
+    if model is None and is_costly(asked.problem, grid) and asked.can_be_padded:
+        grid = asked.start_from(default)
     check_size(asked.problem, grid.cells)
     with stage("Solving"):
-        if starts_coarse:
+        if grid.cells < default.cells:
             # A coarse start must be judged, which its values alone can do.
             plain = _with_symmetry(asked.for_comparison())
             begun = _beside_companion(plain, plain, grid, companion(grid))

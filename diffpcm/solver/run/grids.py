@@ -4,6 +4,10 @@ import dataclasses
 import math
 from typing import Literal
 
+import numpy as np
+
+from diffpcm.core.component import numbers_of
+from diffpcm.core.tracing import without_derivatives
 from diffpcm.problem.domains import domain_of
 from diffpcm.problem.geometry.bodies import RepeatingCell
 from diffpcm.problem.problem import Problem, stream_of
@@ -18,8 +22,10 @@ USUAL_ERROR = 0.004
 # A plain call starts from no more work than this, but on a grid whose half still tells something.
 COSTLY = 5e6
 COARSEST = Enthalpy(8, 24)
-# A body of one material has no inner corners, at which the error falls slowly.
-FOR_PLAIN_BODY = 12, 32
+# The error falls slowly at the corners of a fin. A body with none starts on this grid.
+WITHOUT_FINS = 12, 32
+# An insert is a fin if it conducts this many times better than the material.
+FIN_CONTRAST = 2.0
 
 # Each row has the cells and the steps for one, two and three axes. A case file takes its row where
 # it gives a grid only in part.
@@ -73,14 +79,39 @@ def is_costly(problem: Problem, grid: Enthalpy) -> bool:
     return work(problem, grid, grid.steps) > COSTLY
 
 
-def coarse_start(problem: Problem, purpose: Purpose, grid: Enthalpy) -> Enthalpy:
-    """Coarsen a default grid, for a call that can go on to refine it."""
-    if purpose == "time" and not (mesher_for(problem).is_cheap or _has_parts(problem)):
-        return cached_grid(Enthalpy, *FOR_PLAIN_BODY, tolerance=grid.tolerance)
+def coarse_start(problem: Problem, grid: Enthalpy) -> Enthalpy:
+    """Halve a costly grid, for a call that can go on to refine it."""
     while is_costly(problem, grid) and grid.cells > COARSEST.cells:
         cells, steps = max(grid.cells // 2, COARSEST.cells), max(grid.steps // 2, COARSEST.steps)
         grid = dataclasses.replace(grid, cells=cells, steps=steps)
     return grid
+
+
+def start_for_the_end(problem: Problem, grid: Enthalpy) -> Enthalpy:
+    """Do the same for the end of a phase change, which depends least on the grid."""
+    if is_costly(problem, grid) or not _is_simple_body(problem):
+        return coarse_start(problem, grid)
+    return cached_grid(Enthalpy, *WITHOUT_FINS, tolerance=grid.tolerance)
+
+
+def _is_simple_body(problem: Problem) -> bool:
+    """Tell whether a body has one material, in nothing more than a vessel that conducts poorly."""
+    if mesher_for(problem).is_cheap:
+        return False
+    if not _has_parts(problem):
+        return True
+    domain = domain_of(problem)
+    if stream_of(problem) or problem.walls or domain.patches or not domain.inserts:
+        return False
+    inserts, solid = without_derivatives((domain.inserts, problem.material.solid))
+    most = FIN_CONTRAST * np.min(numbers_of(solid.conductivity))
+    return all(
+        insert.solid is not None
+        and isinstance(insert.box, tuple)
+        and insert.pattern is insert.initial_temperature is insert.heat_source is None
+        and np.max(numbers_of(insert.solid.conductivity)) <= most
+        for insert in inserts
+    )
 
 
 def is_quick(problem: Problem) -> bool:

@@ -9,7 +9,7 @@ from diffpcm.core.tracing import Flag, is_traced
 from diffpcm.problem.problem import Problem
 from diffpcm.solver.enthalpy import Enthalpy, PaddedSize, Prepared, slices_of, work
 from diffpcm.solver.run.failures import raise_if_failed
-from diffpcm.solver.run.grids import Purpose
+from diffpcm.solver.run.grids import Purpose, coarse_start
 
 Answer = TypeVar("Answer")
 
@@ -92,6 +92,10 @@ class Question(Solvable[Answer]):
     @abc.abstractmethod
     def for_comparison(self) -> Self:
         """Drop the derivatives, and whatever else a second grid has no need of."""
+
+    def start_from(self, default: Enthalpy) -> Enthalpy:
+        """Choose the first grid of a call that can refine it."""
+        return coarse_start(self.problem, default)
 
     @abc.abstractmethod
     def change(self, answer: Answer, other: Answer) -> Array:
