@@ -97,8 +97,8 @@ def optimize(
 
     Args:
         variables: `(low, high)` by dotted path; "filler.fraction" varies the `filler`.
-        model: the model to finish with; by default `Enthalpy(48, 128)`, or that of a plain call for
-            a body or a store. A `tolerance` refines the grid until the best design meets it.
+        model: the model to finish with; by default `Enthalpy(48, 128)`, or the default grid of a
+            time for a body or a store. A `tolerance` refines it until the best design meets that.
         reverse: parameter values for the opposite process, for a metric such as "melting_time" of
             a problem that freezes. By default the start and the ambient swap.
         h_std: the relative standard deviation of h, log-normal, for constraints with a probability.

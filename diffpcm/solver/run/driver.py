@@ -11,7 +11,7 @@ from typing import Generic, NamedTuple
 import jax
 from jaxtyping import Array
 
-from diffpcm.core.progress import report, stage
+from diffpcm.core.progress import stage
 from diffpcm.core.tracing import Flag, concrete, is_traced
 from diffpcm.problem.buoyancy import could_be_missed
 from diffpcm.problem.checks import check_problem
@@ -177,7 +177,6 @@ def on_grid(asked: Solvable[Answer], grid: Enthalpy, largest: Enthalpy | None = 
 
     Room for steps takes memory, so more is given only once it has run out.
     """
-    report(described(grid))
     largest = largest or grid
     padding = asked.padding(largest)
     flow = getattr(grid, "flow", None)
@@ -186,7 +185,8 @@ def on_grid(asked: Solvable[Answer], grid: Enthalpy, largest: Enthalpy | None = 
         flow = 0.0
     limit = asked.step_limit(grid, largest, padding is not None)
     while True:
-        answer = asked.answer(prepared(grid, limit, padding, flow, asked.forward_only))
+        with stage(described(grid)):
+            answer = asked.answer(prepared(grid, limit, padding, flow, asked.forward_only))
         status = asked.status(answer)
         ran_out = not is_traced(status) and int(status) == Status.STEP_LIMIT
         if not ran_out or grid.max_steps or limit is None or limit > asked.most_steps(largest):
