@@ -35,10 +35,8 @@ from diffpcm.solver.stepping.task import Ending, Found, Outcome, Progress, Recor
 # A stretch holds this many attempts, unless its nodes × attempts × problems exceed the second.
 USUAL_STRETCH = 128
 STORED_VALUES = 2**21
-# A history has more steps, so its stretch grows up to these two limits. The allocator would map
-# larger records afresh for each call, which costs as much as marching again.
-HISTORY_STRETCH = 1024
-REUSED_VALUES = 400_000
+# Each pause adds an attempt to sweep back over, so a batch leaves fewer behind than in a march.
+STRAGGLERS = 0.06
 
 
 class _Sweep(NamedTuple):
@@ -65,7 +63,9 @@ def pull_back(moving: Task, fixed: Task, seed: Found, buffer_length: int) -> tup
     # Problems side by side may pause in the first `buffer_length` attempts, and not later.
     may_pause = task.save is None and start.status.ndim > 0
     attempts = 2 * buffer_length if may_pause else buffer_length
-    length = _stretch_length(task, attempts)
+    length = max(
+        math.isqrt(attempts) + 1, min(USUAL_STRETCH, STORED_VALUES // task.system.mass.size)
+    )
     inputs, constants = moving._replace(state=None), fixed._replace(state=None)  # type: ignore[arg-type]
 
     def recorded(first: Progress, records: Record) -> tuple[Progress, Record]:
@@ -73,9 +73,8 @@ def pull_back(moving: Task, fixed: Task, seed: Found, buffer_length: int) -> tup
             return is_running(carry[0]) & (carry[0].attempts < first.attempts + length)
 
         def forward(carry: tuple[Progress, Record]) -> tuple[Progress, Record]:
-            progress, record, _ = attempt_step(
-                task, carry[0], may_pause & (carry[0].attempts < buffer_length)
-            )
+            pauses = may_pause & (carry[0].attempts < buffer_length)
+            progress, record, _ = attempt_step(task, carry[0], jnp.where(pauses, STRAGGLERS, 0))
             return progress, written(carry[1], record, carry[0].attempts - first.attempts)
 
         return lax.while_loop(goes_on, forward, (first, records))
@@ -127,14 +126,6 @@ def pull_back(moving: Task, fixed: Task, seed: Found, buffer_length: int) -> tup
     gradient = by_inputs._replace(state=_where_given(moving.state, by_state))
     gradient = jax.tree.map(lambda slope: jnp.where(end.status == Status.OK, slope, 0), gradient)
     return (Found(event_time(end), None), Ending(end.status, end.steps, None)), gradient
-
-
-def _stretch_length(task: Task, attempts: int) -> int:
-    nodes = task.system.mass.size
-    length = max(math.isqrt(attempts) + 1, min(USUAL_STRETCH, STORED_VALUES // nodes))
-    if task.save is None:
-        return length
-    return max(length, min(HISTORY_STRETCH, REUSED_VALUES // nodes, attempts))
 
 
 def _where_given(given: Tree, values: Tree) -> Tree:

@@ -171,16 +171,19 @@ def _nodes_in_one_pass(state: State) -> State:
 
 
 def attempt_step(
-    task: Task, progress: Progress, may_pause: Array | bool
+    task: Task, progress: Progress, left_behind: Array | float
 ) -> tuple[Progress, Record, Sample | None]:
-    """Iterate on the planned step, and take it in each problem that has solved it."""
+    """Iterate on the planned step, and take it in each problem that has solved it.
+
+    A batch stops iterating once no more than the share `left_behind` of it is unsolved.
+    """
     system, state = lax.stop_gradient((task.system, progress.state))
     balance, active = balance_for(system, state), progress.status == RUNNING
     guess = limited(balance, state.enthalpy, predicted(state))
     stragglers = jnp.int32(0)
     if active.ndim:
         guess = jnp.where(progress.iterations > 0, progress.guess, guess)
-        stragglers = jnp.where(may_pause, STRAGGLERS * count_of(active), 0).astype(jnp.int32)
+        stragglers = (left_behind * count_of(active)).astype(jnp.int32)
     guess, past = in_one_pass((guess, balance.past))
     search = newton(balance._replace(past=past), guess, progress.iterations, active, stragglers)
     solved, failed = active & ~search.unsolved, has_failed(system, search)
@@ -243,13 +246,13 @@ def march(task: Task, buffer_length: int | None, loop: Loop = lax.while_loop) ->
     """
     start = begin(task)
     if task.save is None or buffer_length is None:
-        end = loop(is_running, lambda progress: attempt_step(task, progress, True)[0], start)
+        end = loop(is_running, lambda progress: attempt_step(task, progress, STRAGGLERS)[0], start)
         return Found(event_time(end), None), Ending(end.status, end.steps, None)
 
     def saving(
         carry: tuple[Progress, tuple[Sample, Array]],
     ) -> tuple[Progress, tuple[Sample, Array]]:
-        progress, record, sample = attempt_step(task, carry[0], False)
+        progress, record, sample = attempt_step(task, carry[0], 0.0)
         assert sample is not None
         return progress, written(carry[1], (sample, record.solved), carry[0].attempts)
 
