@@ -205,7 +205,7 @@ def test_one_step_across_the_whole_phase_change(cells):
             problem, pcm.CentreTemperature(260.0), jnp.asarray(True), Resolution(cells, 1), 1
         )
         task = task._replace(state=task.state._replace(next_step=jnp.asarray(1e4)))
-        step = attempt_step(task, begin(task), False)[1]
+        step = attempt_step(task, begin(task), 0.0)[1]
         enthalpy = step.solution
         return enthalpy, step.solved, task.system.mass @ (task.state.enthalpy - enthalpy)
 

@@ -17,8 +17,10 @@ from diffpcm.solver.system.system import Snapshot, System
 # The constants are tuned on random problems, for the least errors in time and slope at one cost.
 # A step advances the front by STRIDE/steps of the radius, times √(SLOW_START − what is left).
 STRIDE = 2.45
-# A body has fewer steps to begin with.
-STRIDE_IN_BODY = 2.05
+# A body has fewer steps to begin with, and a line with many is solved for its slopes, which a longer
+# stride ripples.
+SHORT_STRIDE = 2.05
+MANY_STEPS = 256
 SLOW_START = 1.08
 # But by no more than this share of what is left.
 MOST_OF_REST = 0.56
@@ -97,7 +99,8 @@ class EventController(Controller):
         volume = jnp.minimum(left / self.heat, 1) + 1e-12
         volume, log_volume = in_one_pass((volume, jnp.log(volume)))
         radius = jnp.exp(self.phi * log_volume)
-        stride = STRIDE if system.grid.is_line else STRIDE_IN_BODY
+        is_long = system.grid.is_line & (self.steps <= MANY_STEPS)
+        stride = jnp.where(is_long, STRIDE, SHORT_STRIDE).astype(radius.dtype)
         advance = stride / self.steps * jnp.sqrt(SLOW_START - radius) / radius
         return self.heat * volume * jnp.minimum(advance, MOST_OF_REST) / self.phi
 
