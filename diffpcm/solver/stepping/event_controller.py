@@ -17,8 +17,8 @@ from diffpcm.solver.system.system import Snapshot, System
 # The constants are tuned on random problems, for the least errors in time and slope at one cost.
 # A step advances the front by STRIDE/steps of the radius, times √(SLOW_START − what is left).
 STRIDE = 2.45
-# A body has fewer steps to begin with, and a line with many is solved for its slopes, which a longer
-# stride ripples.
+# A body has fewer steps to begin with, and a line with many is solved for its slopes, which a
+# longer stride ripples.
 SHORT_STRIDE = 2.05
 MANY_STEPS = 256
 SLOW_START = 1.08
