@@ -15,13 +15,14 @@ from diffpcm.solver.questions.time import TimeToGoal
 from diffpcm.solver.run import driver, grids, refinement
 from diffpcm.solver.solve import solve_with_grid
 
-ROUGH = pcm.Enthalpy(8, 16, tolerance=0.004)
+ROUGH = pcm.Enthalpy(8, 16, tolerance=0.003)
 TIMES = np.arange(50.0, 1200.0, 50.0)
 
 
 @pytest.fixture
 def rough_defaults(monkeypatch):
     """Start every question from a grid that is too coarse, so that refining is cheap to see."""
+    monkeypatch.setattr(grids, "USUAL_ERROR", ROUGH.tolerance)
     for purpose in ("time", "history", "fit"):
         monkeypatch.setitem(grids._GRIDS, purpose, ((8, 16),))
 
