@@ -17,8 +17,8 @@ from diffpcm.solver.system.system import Snapshot, System
 # The constants are tuned on random problems, for the least errors in time and slope at one cost.
 # A step advances the front by STRIDE/steps of the radius, times √(SLOW_START − what is left).
 STRIDE = 2.45
-# A body has fewer steps to begin with, and a line with many is solved for its slopes, which a
-# longer stride ripples.
+# That costs the slopes accuracy where the surroundings vary, and on a line with many steps.
+# Those take this one, and so does a body, which has fewer steps to begin with.
 SHORT_STRIDE = 2.05
 MANY_STEPS = 256
 SLOW_START = 1.08
@@ -99,7 +99,7 @@ class EventController(Controller):
         volume = jnp.minimum(left / self.heat, 1) + 1e-12
         volume, log_volume = in_one_pass((volume, jnp.log(volume)))
         radius = jnp.exp(self.phi * log_volume)
-        is_long = system.grid.is_line & (self.steps <= MANY_STEPS)
+        is_long = (system.grid.is_line and not system.varies_in_time) & (self.steps <= MANY_STEPS)
         stride = jnp.where(is_long, STRIDE, SHORT_STRIDE).astype(radius.dtype)
         advance = stride / self.steps * jnp.sqrt(SLOW_START - radius) / radius
         return self.heat * volume * jnp.minimum(advance, MOST_OF_REST) / self.phi
