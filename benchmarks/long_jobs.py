@@ -42,7 +42,7 @@ initial = { temperature = "15 degC" }
 [sweep]
 sobol = { "surface.h" = [10, 1000], "shape.size" = [0.005, 0.05] }
 count = 1000000
-log = true
+log = ["surface.h"]
 gradients = true
 """
 
