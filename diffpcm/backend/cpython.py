@@ -20,6 +20,7 @@ in_one_stack_chunk.__code__ = in_one_stack_chunk.__code__.replace(co_stacksize=2
 
 
 def traced_quickly(function: Callable[[], Tree]) -> Tree:
+    """Call a function in one chunk of the stack, with the garbage collector paused."""
     was_collecting = gc.isenabled()
     gc.disable()
     try:

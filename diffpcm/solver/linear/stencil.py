@@ -14,7 +14,7 @@ class Stencil(eqx.Module):
 
     With s the stride of an axis, A[i+s, i] = −outward[i] and A[i, i+s] = −inward[i].
 
-    `nodes` counts those that take part, if some are padding. Past the `extent`, all are.
+    Where there is padding, `nodes` counts the real nodes, and all of them lie before `extent`.
     """
 
     column_sum: Cells

@@ -88,7 +88,7 @@ def coarse_start(problem: Problem, grid: Enthalpy) -> Enthalpy:
 
 
 def start_for_the_end(problem: Problem, grid: Enthalpy) -> Enthalpy:
-    """Do the same for the end of a phase change, which depends least on the grid."""
+    """Choose the first grid for the end of a phase change, which depends least on the grid."""
     if is_costly(problem, grid) or not _is_simple_body(problem):
         return coarse_start(problem, grid)
     return cached_grid(Enthalpy, *WITHOUT_FINS, tolerance=grid.tolerance)
