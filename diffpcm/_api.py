@@ -40,6 +40,9 @@ from diffpcm.solver.goals import (
 from diffpcm.solver.simulate import simulate
 from diffpcm.solver.solution import Solution
 from diffpcm.solver.solve import phase_change_time, solve
+from diffpcm.solver.states.state import State
+from diffpcm.solver.steady_state import steady_state
+from diffpcm.solver.step import initial_state, step
 
 __all__ = [
     "Block",
@@ -88,6 +91,7 @@ __all__ = [
     "Shape",
     "Solution",
     "SolveError",
+    "State",
     "Status",
     "Supercooling",
     "Surface",
@@ -98,12 +102,15 @@ __all__ = [
     "food",
     "front_history",
     "get_parameter",
+    "initial_state",
     "material",
     "material_from_enthalpy",
     "material_from_partial_enthalpies",
     "phase_change_time",
     "simulate",
     "solve",
+    "steady_state",
+    "step",
     "sweep",
     "use_cache",
     "wall",

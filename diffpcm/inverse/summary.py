@@ -114,7 +114,9 @@ def summarise(
         sentence=as_in_files(judged.sentence),
         notes=judged.notes,
         ambients={
-            name: found for name, problem in problems.items() if (found := _ambients(problem))
+            name: found
+            for name, problem in problems.items()
+            if (found := _ambients(problem, traces))
         },
     )
 
@@ -147,13 +149,22 @@ def _on_misfit(
     yield from causes.on_misfit(faults, traces, degrees)
 
 
-def _ambients(problem: Problem) -> dict[str, np.ndarray]:
+def _ambients(problem: Problem, traces: list[Trace]) -> dict[str, np.ndarray]:
     series = {path: part for path, part in components(problem) if isinstance(part, TimeSeries)}
     return {
-        path: np.array([part.times, part.values])[:, :: 1 + len(part.times) // MOST_POINTS]
+        path: _points_of(part, traces)
         for path, part in series.items()
         if quantity_at(problem, path).is_temperature
     }
+
+
+def _points_of(series: TimeSeries, traces: list[Trace]) -> np.ndarray:
+    """Give the times and the values to draw. A series that repeats is sampled over the readings."""
+    if series.period is None:
+        return np.array([series.times, series.values])[:, :: 1 + len(series.times) // MOST_POINTS]
+    read = np.concatenate([trace.times for trace in traces])
+    times = np.linspace(read.min(), read.max(), MOST_POINTS)
+    return np.array([times, series(times)])
 
 
 def _rivals(

@@ -5,6 +5,7 @@ from typing import ClassVar
 
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array
 
 from diffpcm.core.component import Component, as_number, number
@@ -23,6 +24,10 @@ from diffpcm.core.quantities import (
 from diffpcm.core.rules import FINITE, Rule
 from diffpcm.core.tracing import Numeric, Scalar, Vector
 
+PERIOD = magnitude("s", EXACT)
+# A jump from one period to the next takes this share of the last interval.
+CLOSING_SHARE = 1e-5
+
 
 def table_rules(name: str, points: Vector, values: Vector, strict: bool = True) -> Iterator[Rule]:
     if np.ndim(points) != 1 or np.shape(points) != np.shape(values) or len(points) < 2:
@@ -38,17 +43,46 @@ class TimeSeries(Component):
     """Linear between its points, and constant before the first and after the last.
 
     `times` are in seconds, on the same clock as `Problem.initial_time`.
+
+    With a `period` in seconds, the series repeats at all times instead. It then runs straight from
+    its last point to the first point of the next period.
+
+    Example:
+        >>> day = pcm.TimeSeries([0, 43_200], [283.0, 303.0], period=86_400)
+        >>> float(day(86_400 + 64_800))
+        293.0
     """
 
     rank: ClassVar[int] = 1
     times: Vector = number(LOGGED_TIME)
     values: Vector = number(INHERITED)
+    period: Scalar | None = number(PERIOD, default=None)
 
     def rules(self) -> Iterator[Rule]:
         yield from table_rules("times", self.times, self.values)
+        if self.period is not None:
+            if np.ndim(self.period):
+                raise InputError("The period of a TimeSeries is one number.")
+            fits = self.times[-1] - self.times[0] <= self.period * (1 + CLOSING_SHARE)
+            yield Rule("period", self.period, fits, "cover the times from the first to the last")
 
     def __call__(self, time: Numeric) -> Array:
-        return jnp.interp(as_number(time), self.times, self.values)
+        if self.period is None:
+            return jnp.interp(as_number(time), self.times, self.values)
+        return jnp.interp((as_number(time) - self.times[0]) % self.period, *one_period(self))
+
+
+def one_period(series: TimeSeries) -> tuple[Array, Array]:
+    """Give the times since the first point, and the values, up to that of the next period.
+
+    A jump between two periods becomes a very short ramp.
+    """
+    assert series.period is not None
+    times = jnp.asarray(series.times - series.times[0])
+    latest = series.period - CLOSING_SHARE * (series.period - times[-2])
+    latest = jnp.minimum(latest, series.period * (1 - 2 * jnp.finfo(times.dtype).eps))
+    times += lax.stop_gradient(jnp.minimum(times, latest) - times)
+    return jnp.append(times, series.period), jnp.append(series.values, series.values[0])
 
 
 class PowerLaw(Component):

@@ -14,7 +14,7 @@ from diffpcm.problem.geometry.inserts import Insert
 from diffpcm.problem.geometry.layer import HeatSource, Layer
 from diffpcm.problem.geometry.shape import Wall
 from diffpcm.problem.materials.material import Material
-from diffpcm.problem.problem import Problem, images_of
+from diffpcm.problem.problem import Problem, images_of, resumption_of
 
 
 class MaterialRegion(NamedTuple):
@@ -38,19 +38,22 @@ def parts(problem: Problem) -> dict[str, Layer | Insert]:
     return {path: part for path, part in found if not isinstance(part, Wall)}
 
 
-def material_regions(problem: Problem) -> list[MaterialRegion]:
-    """List the materials that are solved, the problem's own first."""
+def material_regions(problem: Problem, with_images: bool = False) -> list[MaterialRegion]:
+    """List the materials that are solved, the problem's own first.
+
+    `with_images` adds those that are left out as mirror images.
+    """
     found = [MaterialRegion("material", problem.material, problem.initial_temperature)]
     for path, part in parts(problem).items():
-        if part.material is not None and path not in images_of(problem):
+        if part.material is not None and (with_images or path not in images_of(problem)):
             given = part.initial_temperature
             start = problem.initial_temperature if given is None else given
             found.append(MaterialRegion(path, part.material, start))
     return found
 
 
-def melting(problem: Problem) -> list[MaterialRegion]:
-    return [region for region in material_regions(problem) if region.material.melts]
+def melting(problem: Problem, with_images: bool = False) -> list[MaterialRegion]:
+    return [region for region in material_regions(problem, with_images) if region.material.melts]
 
 
 def sources(problem: Problem) -> list[Source]:
@@ -79,6 +82,10 @@ def alone(problem: Problem, region: MaterialRegion) -> Problem:
     """
     if region.path == "material":
         return problem
+    if (resumption := resumption_of(problem)) is not None:
+        flags = resumption.outset.freezing
+        flags = flags | {"material": flags[region.path]}
+        problem = eqx.tree_at(lambda whole: whole.resumption.outset.freezing, problem, flags)
 
     def fields(whole: Problem) -> tuple[object, ...]:
         kept_out = whole.extra_heat_capacity, whole.supercooling, whole.melt_convection

@@ -1,9 +1,10 @@
 """A problem is the one description that every model takes."""
 
 from collections.abc import Iterator, Sequence
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import equinox as eqx
+from jaxtyping import Array, PyTree
 
 from diffpcm.core.component import Component, components, expect, holds, number
 from diffpcm.core.errors import InputError
@@ -16,7 +17,7 @@ from diffpcm.core.quantities import (
     percent,
 )
 from diffpcm.core.rules import NON_NEGATIVE, Rule
-from diffpcm.core.tracing import Scalar
+from diffpcm.core.tracing import Numeric, Scalar
 from diffpcm.problem.domains import domain_of
 from diffpcm.problem.functions import Profile
 from diffpcm.problem.geometry.bodies import Body
@@ -165,6 +166,56 @@ class SymmetricProblem(Problem):
 
     planes: tuple[int, ...] = eqx.field(static=True, kw_only=True)
     images: tuple[int, ...] = eqx.field(static=True, kw_only=True)
+
+
+class Outset(NamedTuple):
+    """This is what the start of a run has settled, which later surroundings must not change.
+
+    Attributes:
+        freezing: for the path of each material, 1 if it started as a liquid, and otherwise 0. That
+            fixes its mass.
+        fluid_temperature: K, at which a store's fluid has its properties.
+        scales: those for which the mesh was graded.
+    """
+
+    freezing: dict[str, Array]
+    fluid_temperature: Array | None
+    scales: tuple[Array, ...]
+
+
+class Resumption(NamedTuple):
+    """This tells where an earlier run stopped, on one grid.
+
+    Attributes:
+        age: s since the surroundings started to act.
+        extremes, span: the lowest and the highest temperature in K: now, and in play so far.
+        lines: the positions of the nodes along each axis.
+        restart: the state of the nodes, which only the solver reads.
+        is_valid: 1 if that state is one of this problem, and otherwise 0.
+    """
+
+    outset: Outset
+    age: Numeric
+    extremes: Array
+    span: Array
+    lines: tuple[Array, ...]
+    restart: PyTree[Array]
+    is_valid: Array
+
+
+class ResumedProblem(Problem):
+    """This is a problem that goes on from a state. Its `initial_time` is that of the state."""
+
+    resumption: Resumption = eqx.field(kw_only=True)
+
+    def rules(self) -> Iterator[Rule]:
+        yield from super().rules()
+        is_valid = self.resumption.is_valid
+        yield Rule("start", is_valid, is_valid > 0, "be a state of this problem")
+
+
+def resumption_of(problem: Problem) -> Resumption | None:
+    return problem.resumption if isinstance(problem, ResumedProblem) else None
 
 
 def planes_of(problem: Problem) -> tuple[int, ...]:

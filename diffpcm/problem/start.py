@@ -13,13 +13,13 @@ from diffpcm.problem.domains import domain_of
 from diffpcm.problem.functions import Profile, TimeSeries
 from diffpcm.problem.material_regions import alone, melting, sources
 from diffpcm.problem.materials.supercooling import Nucleation, Supercooling
-from diffpcm.problem.problem import Problem
+from diffpcm.problem.problem import Problem, resumption_of
 from diffpcm.problem.surfaces.surface import Setting, Surface, loss_of
 
 
 def origin(problem: Problem) -> Array:
     """Choose the temperature from which differences are measured."""
-    if melts := melting(problem):
+    if melts := melting(problem, with_images=True):
         return jnp.asarray(melts[0].material.transition.latent_reference)
     return initial_temperatures(problem)[0]
 
@@ -36,6 +36,8 @@ def wall_temperatures(problem: Problem) -> list[Array]:
     """List the starting temperatures in walls and inserts, where they may differ from the
     material's.
     """
+    if resumption_of(problem):
+        return []
     walls, start = problem.walls + problem.inner_walls, problem.initial_temperature
     solids = (*walls, *domain_of(problem).inserts)
     starts = [
@@ -118,7 +120,7 @@ def is_cooled(problem: Problem, temperature: Array) -> Flag:
         walls[0].initial_temperature for walls in (problem.walls, problem.inner_walls) if walls
     ]
     into_walls = sum(temperature - wall_start for wall_start in touching if wall_start is not None)
-    loss = jnp.where(into_walls == 0, loss, into_walls)
+    loss = loss if resumption_of(problem) else jnp.where(into_walls == 0, loss, into_walls)
     # In balance at first: the surroundings still to come decide.
     later = jnp.sum(temperature - surrounding_temperatures(problem))
     for fluxes, _ in imposed_fluxes(problem):
@@ -133,6 +135,8 @@ def freezes(problem: Problem) -> Flag:
     """
     if melts := melting(problem):
         problem = alone(problem, melts[0])
+    if resumption := resumption_of(problem):
+        return resumption.outset.freezing["material"] > 0
     material, zero = problem.material, origin(problem)
     start = initial_temperatures(problem) - zero
     if not material.melts:

@@ -13,20 +13,22 @@ from diffpcm.core.tracing import Flag, Numeric
 from diffpcm.problem import start
 from diffpcm.problem.correlations.fluids import Properties
 from diffpcm.problem.domains import domain_of
-from diffpcm.problem.problem import Problem, stream_of
+from diffpcm.problem.problem import Problem, resumption_of, stream_of
 from diffpcm.problem.surfaces.streams import Passage, Stream
 
 
 class Store(NamedTuple):
     """This is a whole heat store.
 
-    `extremes` are the fluid's lowest and highest temperature, and `fluid` is half way.
+    `extremes` are the fluid's lowest and highest temperature. `fluid` has its properties at
+    `fluid_temperature`, which is half way between the extremes of the run's start.
     """
 
     stream: Stream
     passage: Passage
     fluid: Properties
     extremes: Array
+    fluid_temperature: Array
 
     @property
     def largest_flow(self) -> Array:
@@ -65,10 +67,14 @@ class Store(NamedTuple):
 def store_of(problem: Problem) -> Store:
     stream = stream_of(problem)
     assert stream is not None
-    first = start.initial_temperatures(problem)
-    if stream.profile is not None:
+    first, resumption = start.initial_temperatures(problem), resumption_of(problem)
+    if resumption:
+        first = resumption.extremes
+    elif stream.profile is not None:
         first = jnp.asarray(stream.profile.temperatures)
     seen = jnp.append(first, numbers_of(stream.inlet))
     extremes = jnp.stack([min_of(seen), max_of(seen)])
+    middle = resumption.outset.fluid_temperature if resumption else extremes.mean()
+    assert middle is not None
     passage = stream.passage(domain_of(problem).wetted_face)
-    return Store(stream, passage, stream.properties(extremes.mean()), extremes)
+    return Store(stream, passage, stream.properties(middle), extremes, middle)

@@ -18,7 +18,7 @@ from diffpcm.problem.functions import PowerLaw, TemperatureTable, TimeSeries
 from diffpcm.problem.material_regions import is_compound
 from diffpcm.problem.materials.melt_convection import MeltConvection
 from diffpcm.problem.materials.transition import Transition
-from diffpcm.problem.problem import Problem, stream_of
+from diffpcm.problem.problem import Problem, resumption_of, stream_of
 from diffpcm.problem.result import Model, Result
 from diffpcm.problem.surfaces.combined import Switch
 from diffpcm.problem.surfaces.custom import follows_the_clock
@@ -35,6 +35,8 @@ MOST_CELLS = 100_000
 MOST_STEPS = 10_000_000
 # A surface that reads the time gets room for this many swings.
 UNKNOWN_SWINGS = 200
+# A series with a period gets room for this many, where the length of the run is not known.
+UNKNOWN_PERIODS = 200
 # These are the cells and the slices that a padded program has room for.
 PaddedSize = tuple[int, int]
 Grid = TypeVar("Grid", bound="Enthalpy")
@@ -85,12 +87,15 @@ class Enthalpy(Model):
         ):
             raise InputError(f"tolerance is {self.tolerance!r}, but must lie between 1e-6 and 0.5.")
 
-    def step_limit(self, problem: Problem, steps: int) -> int:
-        """`max_steps`, or enough for one phase change and for every swing of each series."""
+    def step_limit(self, problem: Problem, steps: int, duration: float | None = None) -> int:
+        """`max_steps`, or enough for one phase change and for every swing of each series.
+
+        The `duration` of the run, in seconds, tells how often a series with a period repeats.
+        """
         if self.max_steps is not None:
             return int(self.max_steps)
         series = [part for _, part in components(problem) if isinstance(part, TimeSeries)]
-        swings = sum(map(_swings, series))
+        swings = sum(_swings_within(one, duration) for one in series)
         if follows_the_clock(problem):
             swings += UNKNOWN_SWINGS
         elif not (holds(problem, TimeSeries, Switch) or is_compound(problem)):
@@ -152,7 +157,7 @@ class Prepared(Enthalpy):
         if problem.melt_convection is not None and problem.melt_convection.sinking:
             # The film follows the melt with the lag of a step.
             more_steps *= 2
-        if mesher_for(problem).is_cheap:
+        if mesher_for(problem).is_cheap and resumption_of(problem) is None:
             more_cells *= 2 if layered or problem.melt_convection else 1
             more_cells *= 1 if until is None else 2
         resolution = self.resolution(more_cells, more_steps)
@@ -182,6 +187,11 @@ def cached_grid(kind: type[Grid], *numbers: Any, **options: Any) -> Grid:
     return kind(*numbers, **options)
 
 
+def check_model(model: object, name: str) -> None:
+    if not isinstance(model, Enthalpy | None):
+        raise InputError(f"{name} needs an Enthalpy model, not {type(model).__name__}.")
+
+
 def slices_of(grid: Enthalpy) -> int:
     return int(grid.slices or grid.cells)
 
@@ -194,6 +204,15 @@ def work(problem: Problem, grid: Enthalpy, steps: float) -> float:
     steps *= slices_of(grid) if stream_of(problem) else 1
     mesher = mesher_for(problem)
     return mesher.node_work * mesher.nodes(problem, grid.cells) * steps
+
+
+def _swings_within(series: TimeSeries, duration: float | None) -> float:
+    if series.period is None:
+        return _swings(series)
+    is_known = duration is not None and not is_traced(series.period) and series.period > 0
+    periods = duration / float(series.period) if is_known else UNKNOWN_PERIODS  # type: ignore[operator]
+    # The way back to the first point is a swing too, and may start after a rest.
+    return (_swings(series) + 2) * (1 + periods)
 
 
 def _swings(series: TimeSeries) -> float:

@@ -23,7 +23,7 @@ from diffpcm.core.tracing import Numeric, Scalar
 from diffpcm.problem.domains import domain_of
 from diffpcm.problem.functions import Profile
 from diffpcm.problem.material_regions import is_compound, material_regions, melting
-from diffpcm.problem.problem import Problem, images_of, stream_of
+from diffpcm.problem.problem import Problem, images_of, resumption_of, stream_of
 from diffpcm.solver.marches.aims import (
     Aim,
     aim_at_temperature,
@@ -357,6 +357,6 @@ def _last_node(problem: Problem, discrete: Discretisation) -> int | None:
     system = discrete.system
     if system.zone is None or system.material.has_range:
         return None
-    if holds(problem, Profile) or is_compound(problem):
+    if holds(problem, Profile) or is_compound(problem) or resumption_of(problem):
         return None
     return discrete.mesh.last_node

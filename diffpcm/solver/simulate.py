@@ -2,17 +2,21 @@
 
 import dataclasses
 
+import jax
 import jax.numpy as jnp
 from numpy.typing import ArrayLike
 
 from diffpcm.backend.sharding import with_usual_rules
-from diffpcm.core.errors import InputError
+from diffpcm.core.component import as_vector
 from diffpcm.problem.problem import Problem
-from diffpcm.solver.enthalpy import Enthalpy
-from diffpcm.solver.questions.history import AtTimes
-from diffpcm.solver.run.driver import finer_answer, run
+from diffpcm.solver.enthalpy import Enthalpy, check_model
+from diffpcm.solver.questions.history import Answer, AtTimes
+from diffpcm.solver.run.driver import Run, finer_answer, run
 from diffpcm.solver.run.refinement import error_bound, least_error
 from diffpcm.solver.solution import Solution
+from diffpcm.solver.states.ending import state_of
+from diffpcm.solver.states.resuming import check_kind
+from diffpcm.solver.states.state import State, Verdicts
 
 
 @with_usual_rules
@@ -24,6 +28,7 @@ def simulate(
     *,
     estimate_error: bool = False,
     fields: bool = False,
+    start: State | None = None,
 ) -> Solution:
     """Follow a problem through time.
 
@@ -37,18 +42,20 @@ def simulate(
             `Enthalpy(cells=160, steps=384)`, or fewer in a body or a store, and refines to 1 %.
         estimate_error: also solve on a finer grid, and report `temperature_error`.
         fields: also report the state at every node. The grid is judged by the positions alone.
+        start: a `State` to go on from, in place of the problem's own start. The times are then on
+            its clock, the heats count from it, and the grid is its own.
 
     Example:
         >>> history = pcm.simulate(ball, times=[600, 1200], positions=[0, 0.01, 0.02])
         >>> history.temperature.shape
         (2, 3)
     """
-    if not isinstance(model, Enthalpy | None):
-        raise InputError(f"simulate needs an Enthalpy model, not {type(model).__name__}.")
-    question = AtTimes(problem, times, positions, fields)
+    check_model(model, "simulate")
+    if start is not None:
+        check_kind(start, "start")
+    question = AtTimes(problem, times, positions, fields, start)
     found = run(question, model)
-    solution, sizes = found.answer
-    solution = dataclasses.replace(solution, resolved=found.resolved, in_range=found.in_range)
+    solution, sizes = with_verdicts(question, found), found.answer.sizes
     if not estimate_error:
         return solution
     finer = finer_answer(found.question, found.grid)
@@ -61,3 +68,17 @@ def simulate(
     # Where the error changes sign, the grids agree by chance; so each counts for its time.
     error = jnp.maximum(error, error.max(axis=1, keepdims=True) / 2)
     return dataclasses.replace(solution, temperature_error=error)
+
+
+def with_verdicts(question: AtTimes, found: Run[Answer]) -> Solution:
+    """Give the solution of a run its flags, its times and its last state."""
+    solution, clock = found.answer.solution, (question.last_time, 0.0)
+    runs = [(grid, answer.ended) for grid, answer in found.runs if answer.ended is not None]
+    verdicts = Verdicts(solution.status, found.resolved, found.in_range)
+    return dataclasses.replace(
+        solution,
+        resolved=found.resolved,
+        in_range=found.in_range,
+        times=jax.device_put(as_vector("times", question.times)),
+        state=state_of(question.problem, question.start, clock, runs, verdicts),
+    )

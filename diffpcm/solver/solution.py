@@ -5,6 +5,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from diffpcm.core.errors import InputError
 from diffpcm.solver.fields import Fields
+from diffpcm.solver.states.state import State
 
 Series = Float[Array, " times"]
 Along = Float[Array, "times places"]
@@ -42,6 +43,9 @@ class StoreHistory(eqx.Module):
 class Solution(eqx.Module):
     """Histories at the times asked for; all NaN unless `status` is `Status.OK`.
 
+    One from `step` is of a single time, and has no axis for the times. Its heats count from the
+    start of that step.
+
     Attributes:
         temperature: K, as [time, position].
         front: m; the position that would separate the phases if the front were sharp. Of two
@@ -66,6 +70,10 @@ class Solution(eqx.Module):
         outlet: K, of a store's fluid at whichever end it leaves; without flow, at the far end.
         store: the other histories of a store. Those above are then means over its capsules, and
             `area` is that of them all.
+        times: s, as they were asked for.
+        face_heat: the part of `heat_lost` that has left through each face, by name. A `Shape` has
+            an "inner" and an "outer" face.
+        state: the `State` at the latest of the times, from which a later call can go on.
     """
 
     temperature: Float[Array, "times positions"]
@@ -87,6 +95,9 @@ class Solution(eqx.Module):
     liquid_fractions: dict[str, Series] | None = None
     outlet: Series | None = None
     store: StoreHistory | None = None
+    times: Series | None = None
+    face_heat: dict[str, Series] | None = None
+    state: State | None = None
 
 
 def fields_of(solution: Solution) -> Fields:

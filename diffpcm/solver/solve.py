@@ -23,6 +23,8 @@ from diffpcm.solver.run.validity import (
     LEFT_OUT_NOTE,
     warn_of_validity,
 )
+from diffpcm.solver.states.resuming import check_kind
+from diffpcm.solver.states.state import State
 
 
 @with_usual_rules
@@ -60,17 +62,19 @@ def solve(
     *,
     until: Goal | None = None,
     estimate_error: bool = False,
+    start: State | None = None,
 ) -> Result:
     """As `phase_change_time`, with the status and whatever else the model knows.
 
     `estimate_error` also solves on a finer grid, and reports a bound on the error in `error`.
+    With a `State` to `start` from, the time counts from that state, on its grid.
 
     Example:
         >>> result = pcm.solve(ball, estimate_error=True)
         >>> bool(result.resolved and result.error < 0.01 * result.time)
         True
     """
-    return solve_with_grid(problem, model, until, estimate_error)[0]
+    return solve_with_grid(problem, model, until, estimate_error, start)[0]
 
 
 def starting_model(problem: Problem, model: Model | None) -> Model:
@@ -81,12 +85,20 @@ def starting_model(problem: Problem, model: Model | None) -> Model:
 
 @with_usual_rules
 def solve_with_grid(
-    problem: Problem, model: Model | None, until: Goal | None, estimate_error: bool = False
+    problem: Problem,
+    model: Model | None,
+    until: Goal | None,
+    estimate_error: bool = False,
+    start: State | None = None,
 ) -> tuple[Result, Model]:
     """Do as `solve` does, and also give the model with the grid that it ended on."""
+    if start is not None:
+        check_kind(start, "start")
     if not isinstance(model, Enthalpy | None):
+        if start is not None:
+            raise InputError(f"A start needs an Enthalpy model, not {type(model).__name__}.")
         return _by_closed_form(problem, model, until), model
-    question = TimeToGoal(problem, until)
+    question = TimeToGoal(problem, until, start)
     found = run(question, model)
     result = dataclasses.replace(found.answer, resolved=found.resolved, in_range=found.in_range)
     if estimate_error:

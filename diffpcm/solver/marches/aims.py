@@ -2,13 +2,17 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
 from diffpcm.core.tracing import Flag
+from diffpcm.problem import start
+from diffpcm.problem.problem import Problem, resumption_of
 from diffpcm.solver.meshes.discretise import Discretisation
 from diffpcm.solver.stepping.events import AllPassed, Event
+from diffpcm.solver.system.system import Snapshot, System
 
 
 class Aim(NamedTuple):
@@ -24,6 +28,26 @@ class Aim(NamedTuple):
     sign: Array
     level: Array
     temperature: Array
+
+
+def as_it_is_heading(
+    problem: Problem, discrete: Discretisation, system: System, first: Snapshot
+) -> Discretisation:
+    """Give a resumed problem the direction of its state, in place of that of its start.
+
+    `system` and `first` are those of a whole store, if it is one.
+    """
+    if resumption_of(problem) is None:
+        return discrete
+    liquid, slack = (
+        system.pooled(system.liquid_fraction(first)),
+        100 * jnp.finfo(first[0].dtype).eps,
+    )
+    is_cooled = start.is_cooled(problem, discrete.origin)
+    freezing = (liquid >= 1 - slack) | (is_cooled & (liquid > slack))
+    mean = jax.tree.map(system.pooled, first._replace(states=()))
+    mean = mean._replace(states=discrete.first.states)
+    return discrete._replace(freezing=freezing, first=first if system.stream is None else mean)
 
 
 def sign_of(discrete: Discretisation, cooling: Flag) -> Array:

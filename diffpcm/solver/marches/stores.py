@@ -16,6 +16,7 @@ from diffpcm.problem.problem import Problem
 from diffpcm.problem.result import Result, Status
 from diffpcm.problem.stores import store_of
 from diffpcm.solver.goals import EndOfChange, Goal
+from diffpcm.solver.marches.aims import as_it_is_heading
 from diffpcm.solver.marches.dense_output import DenseOutput, dense_output
 from diffpcm.solver.marches.through_time import History, Start, controller_for, history_from
 from diffpcm.solver.marches.to_goal import needs_grading
@@ -46,20 +47,28 @@ def _history(
     capacity: Capacity,
     by_share: bool = False,
 ) -> History:
+    controller = store_controller(discrete, slices, event, steps, by_share)
+    first_read = save.read(slices.system, slices.first)
+    if first_read is not None:
+        first_read = first_read._replace(stored=jnp.zeros_like(first_read.stored))
+    begin = Start(slices.system, slices.first, slices.memory, first_read)
+    return history_from(discrete, begin, controller, event, save, valid, max_steps, capacity)
+
+
+def store_controller(
+    discrete: Discretisation, slices: Slices, event: Event, steps: int, by_share: bool = False
+) -> StoreController:
     system, zero = slices.system, jnp.zeros_like(discrete.origin)
     one, has_goal = controller_for(discrete, steps), not isinstance(event, Elapsed)
     ends = sum(map(jnp.abs, system.schedule_ends))
     event_value = event.evaluate(system, slices.first, zero)
-    controller = StoreController(
+    return StoreController(
         **vars(dataclasses.replace(one, centre=slices.repeated(one.centre))),
         first_event_value=jnp.where(event_value > 0, event_value, 1),
         by_event=zero + (has_goal and not by_share),
         by_share=zero + by_share,
         settled=lax.stop_gradient(discrete.diffusion_time + ends) if has_goal else zero + NEVER,
     )
-    first_read = save.read(system, slices.first)
-    begin = Start(system, slices.first, slices.memory, first_read)
-    return history_from(discrete, begin, controller, event, save, valid, max_steps, capacity)
 
 
 def time_of_store(
@@ -74,6 +83,7 @@ def time_of_store(
         problem, resolution, RefinementTarget() if needs_grading(problem, goal) else None
     )
     slices = in_slices(problem, discrete, resolution)
+    discrete = as_it_is_heading(problem, discrete, slices.system, slices.first)
     event, zero = goal.event_in_store(problem, discrete, slices), jnp.zeros_like(discrete.origin)
     limits = valid, resolution.steps, max_steps, capacity
     found = _history(
@@ -94,19 +104,23 @@ def time_of_store(
 def history_of_store(
     discrete: Discretisation,
     slices: Slices,
-    end: Array,
+    end: Elapsed,
     of_one: SaveHistory,
     valid: Flag,
     steps: int,
     max_steps: int,
     capacity: Capacity,
 ) -> History:
+    save = for_slices(of_one, slices)
+    return _history(discrete, slices, end, save, valid, steps, max_steps, capacity)
+
+
+def for_slices(of_one: SaveHistory, slices: Slices) -> SaveSlices:
     solids = slices.memory.solids and slices.memory.solids[0]
     each = dataclasses.replace(
         slices.repeated(of_one), first_enthalpy=slices.first.enthalpy, first_solids=solids
     )
-    save = SaveSlices(each)
-    return _history(discrete, slices, Elapsed(end), save, valid, steps, max_steps, capacity)
+    return SaveSlices(each)
 
 
 def read_store(

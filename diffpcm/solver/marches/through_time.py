@@ -14,9 +14,9 @@ from diffpcm.solver.curves.material_model import Memory
 from diffpcm.solver.meshes.discretise import Discretisation
 from diffpcm.solver.stepping.derivatives import Capacity, solved
 from diffpcm.solver.stepping.events import Event
-from diffpcm.solver.stepping.history_controller import AGE_WEIGHT, HistoryController, HistoryState
+from diffpcm.solver.stepping.history_controller import HistoryController, HistoryState
 from diffpcm.solver.stepping.march import first_faces, first_state
-from diffpcm.solver.stepping.task import RUNNING, Sample, Save, Task
+from diffpcm.solver.stepping.task import RUNNING, Reached, Sample, Save, Task
 from diffpcm.solver.system.system import Snapshot, System
 
 
@@ -25,13 +25,14 @@ class History(NamedTuple):
 
     The samples start with the first state, and the last one is repeated to fill the buffer.
 
-    `time` is that of the event.
+    `time` is that of the event, and `reached` the state then, if the event keeps it.
     """
 
     samples: Sample
     steps: Int[Array, ""]
     status: Int[Array, ""]
     time: Array
+    reached: Reached | None = None
 
 
 class Start(NamedTuple):
@@ -40,7 +41,7 @@ class Start(NamedTuple):
     system: System
     first: Snapshot
     memory: Memory
-    read: PyTree[Array]
+    read: PyTree[Array] = None
 
 
 def history_of(
@@ -68,32 +69,52 @@ def history_from(
     max_steps: int,
     capacity: Capacity,
 ) -> History:
-    (system, first, memory, first_read), zero = start, jnp.zeros_like(discrete.origin)
-    pace = AGE_WEIGHT / discrete.initial_time_scale + discrete.heat_rate / controller.heat
-    step = 0.25 / controller.steps / pace
-    control = HistoryState(controller.measure(system, first), zero, zero)
-    event_value = event.evaluate(system, first, zero)
-    state = first_state(
-        system, first, memory, discrete.freezing, step, controller, control, event_value
-    )
-    status = jnp.where(valid & discrete.valid, RUNNING, Status.INVALID_INPUT)
-    faces, couplings = first_faces(system, first, zero)
-    losses = system.losses(faces, first, couplings)
-    nothing = jnp.zeros_like(losses)
-    state = state._replace(lost=(nothing, nothing))
-    task = Task(system, controller, event, save, state, status, zero + max_steps)
+    pace = discrete.freezing, discrete.heat_rate
+    task = task_from(start, controller, event, save, *pace, valid & discrete.valid, max_steps)
     found, ending = solved(task, capacity)
 
     assert ending.is_kept is not None
     kept = jnp.cumsum(ending.is_kept[:max_steps], dtype=jnp.int32)
     wanted = jnp.minimum(jnp.arange(1, len(kept) + 1, dtype=jnp.int32), kept[-1])
     order = jnp.searchsorted(kept, wanted)
+    losses, zero = first_losses(start), jnp.zeros_like(discrete.origin)
     samples = jax.tree.map(
         lambda head, rest: jnp.concatenate([head[None], rest[order]]),
-        Sample(zero, first_read, losses, nothing),
+        Sample(zero, start.read, losses, jnp.zeros_like(losses)),
         found.samples,
     )
-    return History(samples, ending.steps, ending.status, found.time)
+    return History(samples, ending.steps, ending.status, found.time, found.reached)
+
+
+def first_losses(start: Start) -> Array:
+    zero = jnp.zeros((), start.first.enthalpy.dtype)
+    faces, couplings = first_faces(start.system, start.first, zero)
+    return start.system.losses(faces, start.first, couplings)
+
+
+def task_from(
+    start: Start,
+    controller: HistoryController,
+    event: Event,
+    save: Save | None,
+    freezing: Flag,
+    heat_rate: Array,
+    valid: Flag,
+    max_steps: int,
+) -> Task:
+    """Make the task of a march that sums the heat through each face."""
+    (system, first, memory, _), zero = start, jnp.zeros_like(heat_rate)
+    pace = controller.age_weight / controller.initial_time_scale + heat_rate / controller.heat
+    step = 0.25 / controller.steps / pace
+    control = HistoryState(controller.measure(system, first), zero, zero)
+    if event.on_fixed_steps:
+        controller, step, control = jax.lax.stop_gradient((controller, step, control))
+    event_value = event.evaluate(system, first, zero)
+    state = first_state(system, first, memory, freezing, step, controller, control, event_value)
+    like = jax.eval_shape(first_losses, start)
+    state = state._replace(lost=(jnp.zeros(like.shape, like.dtype),) * 2)
+    status = jnp.where(valid, RUNNING, Status.INVALID_INPUT)
+    return Task(system, controller, event, save, state, status, zero + max_steps)
 
 
 def controller_for(discrete: Discretisation, steps: int) -> HistoryController:

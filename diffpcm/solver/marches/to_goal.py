@@ -11,14 +11,14 @@ from jaxtyping import Array
 from diffpcm.core.tracing import Flag, Numeric
 from diffpcm.problem import start
 from diffpcm.problem.material_regions import is_compound
-from diffpcm.problem.problem import Problem
+from diffpcm.problem.problem import Problem, resumption_of
 from diffpcm.problem.result import Status
 from diffpcm.solver.goals import (
     EndOfChange,
     Goal,
     aim_of,
 )
-from diffpcm.solver.marches.aims import Aim, all_passed
+from diffpcm.solver.marches.aims import Aim, all_passed, as_it_is_heading
 from diffpcm.solver.meshes.discretise import Discretisation, Resolution, discretise
 from diffpcm.solver.meshes.scales import RefinementTarget, has_thin_layers
 from diffpcm.solver.nodes import positive
@@ -45,8 +45,11 @@ def task_for(
     problem: Problem, goal: Goal, valid: Flag, resolution: Resolution, max_steps: int
 ) -> Task:
     layered, steps = needs_grading(problem, goal), resolution.steps
-    refinement = RefinementTarget(goal.goal_depth(problem, resolution.cells)) if layered else None
+    refinement = None
+    if layered and resumption_of(problem) is None:
+        refinement = RefinementTarget(goal.goal_depth(problem, resolution.cells))
     discrete = discretise(problem, resolution, refinement)
+    discrete = as_it_is_heading(problem, discrete, discrete.system, discrete.first)
     aim, is_end = aim_of(problem, discrete, goal), isinstance(goal, EndOfChange)
     system, first = _with_last_node_kept(discrete, aim.event), discrete.first
     zero = jnp.zeros_like(discrete.origin)

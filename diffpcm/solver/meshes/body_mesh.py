@@ -56,6 +56,14 @@ class BodyMesh(Mesh):
         return self.area
 
     @property
+    def lines(self) -> tuple[Array, ...]:
+        return tuple(axis.position for axis in self.axes)
+
+    @property
+    def halved(self) -> tuple[int, ...]:
+        return self.layout.halved
+
+    @property
     def off_planes(self) -> tuple[OnNodes, ...] | None:
         if not self.layout.halved:
             return None
@@ -126,6 +134,13 @@ class BodyMesh(Mesh):
                 by_name[low] = by_name[high]
         mean = losses.sum(axis=1)
         return Fluxes(mean, by_name.get("inner", 0 * mean), by_name)
+
+    def by_face(self, heats: Float[Array, "times openings"]) -> dict[str, Array]:
+        found: dict[str, Array] = {}
+        for ((axis, end), _), heat in zip(self.openings, heats.T, strict=True):
+            names = FACE_NAMES[axis] if self.layout.mirrored[axis] else [FACE_NAMES[axis][end]]
+            found |= dict.fromkeys(names, heat / len(names))
+        return found
 
     def unfolded(self, problem: Problem, values: list[Array]) -> tuple[Array, list[Array]]:
         values, lines = [value.reshape(-1, *self.shape) for value in values], []

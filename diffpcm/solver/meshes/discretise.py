@@ -21,7 +21,7 @@ from diffpcm.problem.domains import domain_of
 from diffpcm.problem.geometry.regions import FACE_NAMES
 from diffpcm.problem.material_regions import alone, melting, sources
 from diffpcm.problem.materials.supercooling import Nucleation
-from diffpcm.problem.problem import Problem
+from diffpcm.problem.problem import Problem, resumption_of, stream_of
 from diffpcm.problem.surfaces.surface import Setting
 from diffpcm.solver.curves.material_model import (
     Memory,
@@ -32,12 +32,14 @@ from diffpcm.solver.meshes.materials import OnMesh, materials_on, starting_densi
 from diffpcm.solver.meshes.mesh import Mesh, OnNodes, Padding
 from diffpcm.solver.meshes.meshers import check_size, mesher_for
 from diffpcm.solver.meshes.padding import with_padded_tables
+from diffpcm.solver.meshes.restarts import has_the_nodes, onto_grid
 from diffpcm.solver.meshes.scales import RefinementTarget, Scales, scales_of, temperature_span
 from diffpcm.solver.nodes import added, safe_ratio, shifted
 from diffpcm.solver.system.grid import THROUGHOUT
 from diffpcm.solver.system.laws import Face, series_in
 from diffpcm.solver.system.melt import Melt
 from diffpcm.solver.system.readings import Growth, Points
+from diffpcm.solver.system.restart import restarted
 from diffpcm.solver.system.system import (
     WALL_HEAT,
     NucleationTrigger,
@@ -76,6 +78,7 @@ class Discretisation(NamedTuple):
         span: the lowest and highest temperature in play, above the `origin`.
         initial_time_scale: the shortest time that matters, from which steps grow.
         losses: the rates through the faces at the start.
+        scales: those for which the mesh is graded, if it is.
     """
 
     system: System
@@ -91,6 +94,7 @@ class Discretisation(NamedTuple):
     initial_time_scale: Array
     losses: Array
     valid: Flag
+    scales: Scales | None
 
     @property
     def mass(self) -> OnNodes:
@@ -119,17 +123,13 @@ def discretise(
 ) -> Discretisation:
     """Turn a problem into a system of arrays.
 
-    Without a `refinement`, the mesh is the same for every problem of one shape.
+    Without a `refinement`, the mesh is the same for every problem of one shape. A resumed problem
+    keeps the mesh of its state. Of a resumed store, only `in_slices` has that state.
     """
     origin, freezing = start.origin(problem), start.freezes(problem)
     density = starting_density(problem, freezing)
     depth = jnp.asarray(domain_of(problem).thickness, origin.dtype)
-    reach = depth if refinement is None else scales_of(problem, refinement, None).reach
-    span = temperature_span(problem, reach)
-    clock = Clock(problem.initial_time, span[1] - span[0] + 1e-6)
-    scales = (
-        None if refinement is None else scales_of(problem, refinement, _quickest(problem, clock))
-    )
+    span, clock, scales = _scales(problem, refinement, depth)
     mesh, padding = _mesh(problem, resolution, scales)
     materials = materials_on(problem, mesh, padding, span, resolution.cells)
     material, (enthalpy, memory, densities, zone) = materials[0].model, materials[0].start
@@ -178,6 +178,11 @@ def discretise(
     zero, count = jnp.zeros_like(origin), len(system.terms)
     memory = memory._replace(others=others, states=((zero, zero),) * count)
     first = system.snapshot(enthalpy, memory)._replace(states=(zero,) * count)
+    valid = jnp.stack([is_increasing(one.model) for one in materials]).all()
+    if resumption := resumption_of(problem):
+        valid &= has_the_nodes(mesh, resumption.lines)
+        if stream_of(problem) is None:
+            first, memory = restarted(system, onto_grid(resumption.restart, system, padding))
     at_start = tuple(face.during(zero, zero, zero) for face in system.faces)
     return Discretisation(
         system=system,
@@ -192,8 +197,25 @@ def discretise(
         diffusion_time=diffusion_time,
         initial_time_scale=initial_time_scale,
         losses=system.losses(at_start, first),
-        valid=jnp.stack([is_increasing(one.model) for one in materials]).all(),
+        valid=valid,
+        scales=scales,
     )
+
+
+def _scales(
+    problem: Problem, refinement: RefinementTarget | None, depth: Array
+) -> tuple[Array, Clock, Scales | None]:
+    """Find the span of temperatures, the clock, and the scales of the mesh."""
+    if resumption := resumption_of(problem):
+        scales = Scales(*resumption.outset.scales)
+        span = temperature_span(problem, scales.reach)
+        return span, Clock(problem.initial_time, span[1] - span[0] + 1e-6, resumption.age), scales
+    reach = depth if refinement is None else scales_of(problem, refinement, None).reach
+    span = temperature_span(problem, reach)
+    clock = Clock(problem.initial_time, span[1] - span[0] + 1e-6)
+    if refinement is None:
+        return span, clock, None
+    return span, clock, scales_of(problem, refinement, _quickest(problem, clock))
 
 
 def _with_several(system: System, materials: list[OnMesh], padding: Padding) -> System:

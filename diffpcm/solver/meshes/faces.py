@@ -47,10 +47,13 @@ SETTINGS = 3
 class Clock(NamedTuple):
     """This tells when the problem starts, and the range of temperatures that a series is judged
     against.
+
+    `age` is how long the surroundings have acted by then.
     """
 
     start: Numeric
     temperature_scale: Array
+    age: Numeric = 0.0
 
 
 @dataclasses.dataclass(frozen=True)
@@ -189,7 +192,7 @@ def _depends_on_time(part: object) -> bool:
 
 def as_numbers(value: Numeric | TimeSeries | PowerLaw, unit: str | None, clock: Clock) -> Varying:
     if isinstance(value, PowerLaw):
-        return Power(*map(jnp.asarray, (value.coefficient, value.exponent, value.onset)))
+        return Power(*map(jnp.asarray, (value.coefficient, value.exponent, value.onset, clock.age)))
     if not isinstance(value, TimeSeries):
         return jnp.asarray(value)
     scale = clock.temperature_scale if unit == "K" else max_of(jnp.abs(value.values)) + 1e-6

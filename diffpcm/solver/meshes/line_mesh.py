@@ -13,6 +13,7 @@ from jaxtyping import Array, Float
 from diffpcm.core.tracing import Scalar
 from diffpcm.problem.buoyancy import height_of
 from diffpcm.problem.geometry.layer import Layer
+from diffpcm.problem.geometry.regions import FACE_NAMES
 from diffpcm.problem.geometry.shape import Wall
 from diffpcm.problem.problem import Problem, line_of
 from diffpcm.problem.surfaces.conditions import Insulated
@@ -46,6 +47,10 @@ class LineMesh(Mesh):
     line: Line
     position: OnNodes
     wall_nodes: tuple[int, int] = eqx.field(static=True)
+
+    @property
+    def lines(self) -> tuple[Array, ...]:
+        return (self.position,)
 
     @property
     def _is_open(self) -> list[bool]:
@@ -129,6 +134,11 @@ class LineMesh(Mesh):
         for (_, end), loss, area in zip(self.openings, losses.T, self.areas, strict=True):
             by_end[end] = loss / area
         return Fluxes(by_end[1], by_end[0], None)
+
+    def by_face(self, heats: Float[Array, "times openings"]) -> dict[str, Array]:
+        names, zero = FACE_NAMES[0], jnp.zeros(len(heats), heats.dtype)
+        pairs = zip(self.openings, heats.T, strict=True)
+        return dict.fromkeys(names, zero) | {names[end]: heat for (_, end), heat in pairs}
 
     def unfolded(self, problem: Problem, values: list[Array]) -> tuple[Array, list[Array]]:
         return self.position[:, None], values

@@ -100,6 +100,16 @@ class Mesh(eqx.Module):
             map(added, zip(self.link, *(other.link for other in self.others), strict=True))
         )
 
+    @property
+    @abc.abstractmethod
+    def lines(self) -> tuple[Array, ...]:
+        """These are the positions of the nodes along each axis."""
+
+    @property
+    def halved(self) -> tuple[int, ...]:
+        """These are the axes of which a plane of symmetry has left the upper half."""
+        return ()
+
     @abc.abstractmethod
     def face_conductances(self, conductivity: Array) -> list[Array]:
         """Find the conductance of the cells behind each opening, in W/(m² K)."""
@@ -123,6 +133,10 @@ class Mesh(eqx.Module):
 
     @abc.abstractmethod
     def fluxes(self, problem: Problem, losses: Float[Array, "times openings"]) -> Fluxes: ...
+
+    @abc.abstractmethod
+    def by_face(self, heats: Float[Array, "times openings"]) -> dict[str, Series]:
+        """Share the heats of the openings among the faces of the whole body, by name."""
 
     @abc.abstractmethod
     def heat_area(self, problem: Problem) -> Array:

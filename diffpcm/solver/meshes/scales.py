@@ -15,7 +15,7 @@ from diffpcm.problem.functions import Profile, TimeSeries, at_temperature
 from diffpcm.problem.geometry.regions import Region
 from diffpcm.problem.geometry.shape import Wall
 from diffpcm.problem.material_regions import is_compound
-from diffpcm.problem.problem import Problem
+from diffpcm.problem.problem import Problem, resumption_of
 from diffpcm.problem.surfaces.combined import Switch
 from diffpcm.problem.surfaces.custom import follows_the_clock
 from diffpcm.problem.surfaces.surface import Setting, loss_of
@@ -35,11 +35,14 @@ LEAST_SWING = 1.0
 class RefinementTarget(NamedTuple):
     """This is what is asked about: a `depth` in m, or times from `first` to `last` s after the
     start.
+
+    `share` is that of the thickness which the thinnest layer may have at most.
     """
 
     depth: Numeric | None = None
     first: Numeric | None = None
     last: Numeric | None = None
+    share: float = 1.0
 
 
 class Scales(NamedTuple):
@@ -69,6 +72,7 @@ def has_thin_layers(problem: Problem) -> bool:
     parts = domain_of(problem).parts.values()
     return bool(
         holds(problem, TimeSeries, Switch, Profile)
+        or resumption_of(problem)
         or follows_the_clock(problem)
         or getattr(problem.shape, "inner_size", None) is not None
         or any(part.initial_temperature is not None for part in parts)
@@ -94,7 +98,8 @@ def scales_of(problem: Problem, refinement: RefinementTarget, quickest: Array | 
         heat = at_temperature(problem.material.solid.specific_heat, origin) * curve.width
         latent = numbers_of(problem.material.latent_heat)
         slow /= jnp.sqrt(1 + latent / (heat + 1e-3 * latent + 1e-9))
-    layer = reach = whole = jnp.asarray(domain_of(problem).thickness, origin.dtype)
+    reach = whole = jnp.asarray(domain_of(problem).thickness, origin.dtype)
+    layer = refinement.share * whole
     if refinement.depth is not None:
         layer = jnp.minimum(layer, GOAL_SHARE * refinement.depth + 1e-9 * whole)
         reach = jnp.minimum(reach, FELT * refinement.depth + 1e-9 * whole)
@@ -142,8 +147,9 @@ def temperature_span(problem: Problem, depth: Numeric) -> Array:
 
     A flux acts across `depth`.
     """
-    origin = start.origin(problem)
-    known = jnp.append(start.initial_temperatures(problem), start.surrounding_temperatures(problem))
+    origin, resumption = start.origin(problem), resumption_of(problem)
+    first = resumption.extremes if resumption else start.initial_temperatures(problem)
+    known = jnp.append(first, start.surrounding_temperatures(problem))
     span = jnp.stack([min_of(known), max_of(known)]) - origin
     conductance = at_temperature(problem.material.solid.conductivity, origin) / depth
     for fluxes, h in start.imposed_fluxes(problem):
@@ -152,4 +158,7 @@ def temperature_span(problem: Problem, depth: Numeric) -> Array:
     if follows_the_clock(problem):
         # Such a surface may be idle at the start, and what it will do is not known.
         span += jnp.array([-LEAST_SWING, LEAST_SWING], span.dtype)
+    if resumption:
+        low, high = resumption.span - origin
+        return jnp.stack([jnp.minimum(span[0], low), jnp.maximum(span[1], high)])
     return span

@@ -12,7 +12,7 @@ from jaxtyping import Array
 
 from diffpcm.core.tracing import Numeric, Scalar, Tree
 from diffpcm.problem.functions import Profile
-from diffpcm.problem.problem import Problem, stream_of
+from diffpcm.problem.problem import Problem, resumption_of, stream_of
 from diffpcm.problem.stores import Store, store_of
 from diffpcm.problem.surfaces.streams import PackedBed
 from diffpcm.solver.curves.material_model import Held, Memory
@@ -20,7 +20,9 @@ from diffpcm.solver.meshes.discretise import Discretisation, Resolution
 from diffpcm.solver.meshes.faces import Clock, as_numbers
 from diffpcm.solver.meshes.initial import on_curve
 from diffpcm.solver.meshes.padding import with_padded_tables
+from diffpcm.solver.meshes.restarts import onto_grid
 from diffpcm.solver.system.laws import Table, Varying, varies
+from diffpcm.solver.system.restart import restarted
 from diffpcm.solver.system.stream import Stream
 from diffpcm.solver.system.system import WALL_HEAT, Snapshot, System
 
@@ -73,6 +75,9 @@ def in_slices(problem: Problem, discrete: Discretisation, resolution: Resolution
     if discrete.is_padded:
         stream = with_padded_tables(stream)
     system = dataclasses.replace(_repeated(one, size), terms=(*one.terms, stream), span=one.span)
+    if resumption := resumption_of(problem):
+        restart = onto_grid(resumption.restart, system, discrete.padding, count + 1)
+        return Slices(system, *restarted(system, restart), area, count)
     enthalpy, memory = _repeated((discrete.first.enthalpy, discrete.memory), size)
     if (profile := store.stream.profile) is None:
         side = one.faces[stream.face].side

@@ -15,6 +15,7 @@ from diffpcm.problem.material_regions import melting
 from diffpcm.problem.problem import Problem
 from diffpcm.problem.stores import store_of
 from diffpcm.solver.marches.dense_output import DenseOutput, dense_output
+from diffpcm.solver.marches.through_time import controller_for
 from diffpcm.solver.meshes.discretise import Discretisation
 from diffpcm.solver.meshes.meshers import mesher_for
 from diffpcm.solver.meshes.slices import Slices
@@ -200,3 +201,15 @@ def ranges_of(
         melted + jnp.minimum(0.3 * heat / latent, 1),
         body,
     )
+
+
+def ranges_in_play(
+    discrete: Discretisation, area: Array, share: float = 1.0
+) -> tuple[Array, Array, Array, Array, Array]:
+    """Find a `share` of the ranges that the span of temperatures allows, as in `ranges_of`."""
+    system = discrete.system
+    rounding = 1e3 * jnp.finfo(area.dtype).eps * (system.temperature_reach + discrete.origin / 10)
+    span = share * system.temperature_scale + rounding
+    capacity = system.total_mass / system.steepest.temperature / area
+    heat = share * controller_for(discrete, 1).heat / area + rounding * capacity
+    return span, span * capacity / discrete.diffusion_time, heat, share + 0 * span, span

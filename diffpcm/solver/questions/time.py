@@ -31,6 +31,8 @@ from diffpcm.solver.run.grids import start_for_the_end
 from diffpcm.solver.run.question import Question, padding_for
 from diffpcm.solver.run.refinement import relative_difference
 from diffpcm.solver.run.validity import in_range, time_needs_flow
+from diffpcm.solver.states.resuming import resumed
+from diffpcm.solver.states.state import State
 
 # As `Mesher.error_shares`. The lag of the film beneath a solid falls quickly with the step.
 SINKING_ERROR_SHARE = 0.45
@@ -42,17 +44,18 @@ class TimeToGoal(Question[Result]):
     subject = "The time"
     problem: Problem
     until: Goal | None
+    start: State | None = None
 
     def check(self) -> None:
         check_goal(self.problem, self.until)
 
     def for_comparison(self) -> Self:
-        inputs = self.problem, self.until
+        inputs = self.problem, self.until, self.start
         return type(self)(*without_derivatives(inputs)) if is_traced(inputs) else self
 
     @functools.cached_property
     def can_be_padded(self) -> bool:  # type: ignore[override]
-        return is_plain_but_for_derivatives((self.problem, self.until))
+        return is_plain_but_for_derivatives((self.problem, self.until, self.start))
 
     @functools.cached_property
     def _has_schedule(self) -> bool:
@@ -72,6 +75,11 @@ class TimeToGoal(Question[Result]):
         return on_any_mesh(_solve, *inputs)
 
     def _inputs(self, model: Model) -> tuple[Problem, Model, Goal | None]:
+        if isinstance(model, Enthalpy) and self.start is not None:
+            # Steps towards a goal follow the temperatures that are in play now.
+            problem = resumed(self.problem, self.start, model, whole_span=False)[0]
+            dtype = jnp.result_type(problem.initial_time)
+            return all_on_the_mesh((problem, *in_precision((model, self.until), dtype)))
         if isinstance(model, Enthalpy):
             # A grid has no say in the precision.
             problem, until = self._in_one_precision

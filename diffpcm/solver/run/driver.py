@@ -37,6 +37,7 @@ from diffpcm.solver.run.refinement import (
     warn_if_unresolved,
 )
 from diffpcm.solver.run.validity import LEFT_OUT_NOTE, warn_of_validity
+from diffpcm.solver.states.resuming import check_state, grids_of
 
 # Past this work on the next grid, it pays to find out in which directions to refine.
 WORTH_TRIALS = 2e7
@@ -49,6 +50,7 @@ class Run(NamedTuple, Generic[Answer]):
         question: the one that was solved, whose problem knows its symmetry.
         unseen: the relative error that the two answers have in common, where their grids differ in
             some directions alone.
+        runs: the grid and the answer of each run that a state goes on from; see `Contents`.
     """
 
     question: Question[Answer]
@@ -58,6 +60,7 @@ class Run(NamedTuple, Generic[Answer]):
     resolved: Flag
     in_range: Flag
     unseen: float
+    runs: list[tuple[Enthalpy, Answer]]
 
 
 class _Judged(NamedTuple, Generic[Answer]):
@@ -66,29 +69,46 @@ class _Judged(NamedTuple, Generic[Answer]):
     answer: Answer
     other: Answer
     grid: Enthalpy
+    other_grid: Enthalpy
     error: Array
     unseen: float = 0.0
 
 
 def run(asked: Question[Answer], model: Enthalpy | None) -> Run[Answer]:
     """Answer a question. Where it has a tolerance and is not compiled, refine until that is met."""
+    question, first, second, third = _with_grids(asked, model)
+    plain = question.for_comparison()
+    with stage("Solving"):
+        begun = _beside_companion(question, plain, first, second)
+        found = begun if asked.start else _refined(question, plain, begun)
+        answer, other, grid, other_grid, error, unseen = found
+        question.raise_if_failed(answer)
+        covered, runs = question.in_range(answer), [(grid, answer), (other_grid, other)]
+        if could_be_missed(question.problem):
+            runs.append((third, on_grid(plain, with_flow(third), _larger(first, second))))
+            covered = _without_need_of_flow(covered, plain, begun.other, runs[-1][1])
+    warn_if_unresolved(question.subject, error, grid, is_resumed=asked.start is not None)
+    if not is_traced((answer, question.problem)):
+        warn_of_validity(asked.problem, covered, LEFT_OUT_NOTE)
+    resolved = jax.device_put(is_resolved(error, grid))
+    return Run(question, answer, other, grid, resolved, covered, unseen, runs)
+
+
+def _with_grids(
+    asked: Question[Answer], model: Enthalpy | None
+) -> tuple[Question[Answer], Enthalpy, Enthalpy, Enthalpy]:
+    """Check the input. Give the first grid, its companion, and the one that judges convection."""
+    if asked.start is not None:
+        check_problem(asked.problem)
+        check_state(asked.problem, asked.start)
+        asked.check()
+        grids = grids_of(asked.start, model)
+        return asked, grids[0], grids[1], grids[-1]
     question, first = _checked(asked, model)
     if model is None and question.can_be_padded:
         first = asked.start_from(first)
     check_size(asked.problem, first.cells)
-    plain, second = question.for_comparison(), companion(first)
-    with stage("Solving"):
-        begun = _beside_companion(question, plain, first, second)
-        answer, other, grid, error, unseen = _refined(question, plain, begun)
-        question.raise_if_failed(answer)
-        largest = _larger(first, second)
-        covered = with_flow_judged(question.in_range(answer), plain, begun.other, second, largest)
-    warn_if_unresolved(question.subject, error, grid)
-    if not is_traced((answer, question.problem)):
-        warn_of_validity(asked.problem, covered, LEFT_OUT_NOTE)
-    return Run(
-        question, answer, other, grid, jax.device_put(is_resolved(error, grid)), covered, unseen
-    )
+    return question, first, companion(first), companion(first)
 
 
 def run_unjudged(asked: Question[Answer], model: Enthalpy | None) -> Answer:
@@ -137,7 +157,8 @@ def _beside_companion(
     answer = on_grid(question, grid, largest)
     question.raise_if_failed(answer)
     other = on_grid(plain, second, largest)
-    return _Judged(answer, other, grid, question.error(answer, other, is_finer=largest is grid))
+    error = question.error(answer, other, is_finer=largest is grid)
+    return _Judged(answer, other, grid, second, error)
 
 
 def _refined(
@@ -146,7 +167,7 @@ def _refined(
     """Double the grid until it meets its tolerance, in those directions that need it."""
     errors: Errors = {}
     for _ in range(refinements_allowed(found.grid)):
-        answer, _, grid, error, _ = found
+        answer, _, grid, _, error, _ = found
         if is_traced(error) or is_resolved(error, grid):
             break
         if not errors and question.work_on(grid.refined(), answer, grid) > WORTH_TRIALS:
@@ -158,7 +179,7 @@ def _refined(
         new, unseen = on_grid(question, finer), sum(kept.values())
         seen = question.error(new, answer, is_finer=True)
         errors = shared_out(float(seen), errors, kept)
-        found = _Judged(new, answer, finer, seen + unseen, unseen)
+        found = _Judged(new, answer, finer, grid, seen + unseen, unseen)
     return found
 
 
@@ -210,6 +231,12 @@ def with_flow_judged(
     if not could_be_missed(question.problem):
         return covered
     flowing = on_grid(question, with_flow(grid), largest)
+    return _without_need_of_flow(covered, question, still, flowing)
+
+
+def _without_need_of_flow(
+    covered: Flag, question: Question[Answer], still: Answer, flowing: Answer
+) -> Flag:
     return jax.device_put(concrete(covered) & ~question.needs_flow(still, flowing))
 
 
@@ -221,8 +248,13 @@ def change_on(question: Question[Answer], grid: Enthalpy) -> Array:
 
 
 def finer_answer(question: Question[Answer], grid: Enthalpy) -> Answer | None:
-    """Answer on a grid twice as fine, to estimate the error. It is None past the limit of work."""
+    """Answer on a grid twice as fine, to estimate the error.
+
+    It is None past the limit of work, and for a state, which has no such grid.
+    """
     finer = grid.refined()
+    if question.start is not None:
+        return None
     if work(question.problem, finer, finer.steps) > MOST_WORK_FOR_ERROR:
         return None
     with stage("Estimating the error"):

@@ -10,6 +10,7 @@ from diffpcm.problem.problem import Problem
 from diffpcm.solver.enthalpy import Enthalpy, PaddedSize, Prepared, slices_of, work
 from diffpcm.solver.run.failures import raise_if_failed
 from diffpcm.solver.run.grids import Purpose, coarse_start
+from diffpcm.solver.states.state import State
 
 Answer = TypeVar("Answer")
 
@@ -75,11 +76,13 @@ class Question(Solvable[Answer]):
     Attributes:
         purpose: its row in the table of default grids.
         subject: how a warning names the answer.
+        start: the state to go on from, which fixes the grids.
     """
 
     purpose: ClassVar[Purpose]
     subject: ClassVar[str]
     problem: Problem
+    start: State | None = None
 
     @property
     def problems(self) -> list[Problem]:
@@ -119,4 +122,4 @@ class Question(Solvable[Answer]):
 
     def raise_if_failed(self, answer: Answer) -> None:
         if not is_traced(status := self.status(answer)):
-            raise_if_failed(status, self.problem)
+            raise_if_failed(status, self.problem, is_resumed=self.start is not None)

@@ -106,13 +106,15 @@ def is_resolved(change: Array, grid: Enthalpy) -> Flag:
     return concrete(change) <= (grid.tolerance or DEFAULT_TOLERANCE)
 
 
-def warn_if_unresolved(subject: str, change: Array, grid: Enthalpy) -> None:
+def warn_if_unresolved(
+    subject: str, change: Array, grid: Enthalpy, is_resumed: bool = False
+) -> None:
     if is_traced(change) or is_resolved(change, grid):
         return
     size = f"by {float(change):.2%}" if change < 1 else "altogether"
-    remedy = "Give more cells and steps"
+    remedy = f"Give {'the first state ' * is_resumed}more cells and steps"
     remedy += ", or use float64." if change.dtype.itemsize < 8 else "."
-    if grid.tolerance is None:
+    if grid.tolerance is None and not is_resumed:
         remedy += " With a tolerance, the solver chooses them."
     warn(
         f"{subject} is not resolved on {described(grid)}: it may be off {size}. {remedy}",

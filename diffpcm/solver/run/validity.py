@@ -10,7 +10,7 @@ from diffpcm.backend.programs import Program
 from diffpcm.core.component import components
 from diffpcm.core.errors import RangeWarning, warn
 from diffpcm.core.precision import common_precision
-from diffpcm.core.tracing import Flag, concrete
+from diffpcm.core.tracing import Condition, Flag, concrete
 from diffpcm.problem import buoyancy, start
 from diffpcm.problem.checks import correlations_in_range
 from diffpcm.problem.domains import domain_of
@@ -61,7 +61,7 @@ def _verdicts(problem: Problem) -> Array:
     return jnp.stack([correlations_in_range(problem), buoyancy.convection_in_range(problem)])
 
 
-def warn_of_validity(problem: Problem, is_in_range: Flag, note: str) -> None:
+def warn_of_validity(problem: Problem, is_in_range: Condition, note: str) -> None:
     """Warn of what the problem leaves out, and say why a result is out of range.
 
     The `note` gives the reason where no correlation is at fault.

@@ -30,7 +30,7 @@ from diffpcm.solver.stepping.march import (
     record_of,
     written,
 )
-from diffpcm.solver.stepping.task import Ending, Found, Outcome, Progress, Record, Task
+from diffpcm.solver.stepping.task import Ending, Found, Kept, Outcome, Progress, Record, Task
 
 # A stretch holds this many attempts, unless its nodes × attempts × problems exceed the second.
 USUAL_STRETCH = 128
@@ -90,15 +90,14 @@ def pull_back(moving: Task, fixed: Task, seed: Found, buffer_length: int) -> tup
             record = entry_at(records, index)
 
             def replay(state: State, inputs: Task) -> tuple[State, object]:
-                state, sample = advance(
-                    eqx.combine(inputs, constants), record._replace(state=state)
-                )
-                return state, _where_given(seed.samples, sample)
+                state, kept = advance(eqx.combine(inputs, constants), record._replace(state=state))
+                return state, _where_given(Kept(seed.samples, seed.reached), kept)
 
             _, pull = jax.vjp(replay, record.state, inputs)
             if start.guess.ndim > 1:
                 pull = with_quick_sums(pull)
-            by_state, by_inputs = pull((adjoint[0], entry_at(seed.samples, first.attempts + index)))
+            by_kept = Kept(entry_at(seed.samples, first.attempts + index), seed.reached)
+            by_state, by_inputs = pull((adjoint[0], by_kept))
             return by_state, jax.tree.map(jnp.add, adjoint[1], by_inputs)
 
         return _Sweep(

@@ -23,7 +23,8 @@ class State(NamedTuple):
         step, next_step: the last step, or 0 at a start, and the next.
         control: the controller's own.
         event_value, crossing: the event function, and the time at which it passed through zero.
-        lost: the heat that has left through each face, now and a step ago; None unless saved.
+        lost: the heat that has left through each face, now and a step ago; None unless it is kept.
+        gaps: the least of `System.gaps` so far; None unless they are kept.
     """
 
     enthalpy: Cells
@@ -36,6 +37,7 @@ class State(NamedTuple):
     event_value: PerProblem
     crossing: PerProblem
     lost: tuple[Array, Array] | None
+    gaps: tuple[Cells, Cells] | None = None
 
 
 class Coefficients(NamedTuple):

@@ -57,7 +57,7 @@ def _rule(
 ) -> tuple[Outcome, Outcome]:
     (task,), (tangent,), buffer_length = primals, tangents, capacity.buffer_length
     fixed_ending = Ending(None, None, None)  # type: ignore[arg-type]
-    if task.save is None:
+    if task.save is None and not task.event.keeps_state:
         # The time is one number, so one sweep back gives all that either mode needs.
         parts = split_perturbed(_with_final_steps(task, capacity), tangent)
         (found, ending), gradient = _pulled(
@@ -97,9 +97,9 @@ def _repeating(task: Task, found: Found, ending: Ending) -> Task:
     It is another program, and rounds otherwise. Over many cycles its own steps would drift away,
     and its samples would be taken for those of other times.
     """
-    if not task.system.varies_in_time:
+    if not task.system.varies_in_time or found.samples is None:
         return task
-    assert found.samples is not None and ending.is_kept is not None
+    assert ending.is_kept is not None
     return task._replace(ends=lax.stop_gradient(jnp.where(ending.is_kept, found.samples.time, 0)))
 
 

@@ -1,12 +1,13 @@
 """An event ends a march. Its event function depends on the state, and passes through zero."""
 
 import abc
+from typing import ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
 
 from diffpcm.backend.passes import greatest, total
-from diffpcm.solver.nodes import Cells, PerProblem
+from diffpcm.solver.nodes import Cells, Mask, PerProblem
 from diffpcm.solver.system.readings import Growth, Points
 from diffpcm.solver.system.system import Snapshot, System
 
@@ -15,9 +16,23 @@ OVERSHOOT = 0.005
 
 
 class Event(eqx.Module):
+    """This is the base of every event.
+
+    Attributes:
+        keeps_state: the march returns the state at the event.
+        on_fixed_steps: the controller's steps have no derivative, even in constant surroundings.
+    """
+
+    keeps_state: ClassVar[bool] = False
+    on_fixed_steps: ClassVar[bool] = False
+
     @abc.abstractmethod
     def evaluate(self, system: System, now: Snapshot, time: PerProblem) -> PerProblem:
         """Evaluate the event function, which is positive until the goal is met."""
+
+    def limited(self, time: PerProblem, step: PerProblem) -> PerProblem:
+        """Shorten a step that must not pass the event."""
+        return step
 
 
 class Elapsed(Event):
@@ -25,6 +40,47 @@ class Elapsed(Event):
 
     def evaluate(self, system: System, now: Snapshot, time: PerProblem) -> PerProblem:
         return self.end - time
+
+
+class Paused(Elapsed):
+    """A time has passed, and the state at that time is kept."""
+
+    keeps_state: ClassVar[bool] = True
+
+
+class Landed(Paused):
+    """The last step ends on the time itself.
+
+    A march that lands may be one of thousands in a loop, whose surroundings then vary as a whole.
+    """
+
+    on_fixed_steps: ClassVar[bool] = True
+
+    def evaluate(self, system: System, now: Snapshot, time: PerProblem) -> PerProblem:
+        # The sum of the steps may fall short by its rounding.
+        return self.end * (1 - 2 * jnp.finfo(time.dtype).eps) - time
+
+    def limited(self, time: PerProblem, step: PerProblem) -> PerProblem:
+        return jnp.where(time < self.end, jnp.minimum(step, self.end - time), step)
+
+
+class Settled(Paused):
+    """So long a time has passed that the body is at rest, or else it has run away.
+
+    `limits` are the lowest and the highest temperature that are not yet a runaway.
+    """
+
+    on_fixed_steps: ClassVar[bool] = True
+    limits: tuple[PerProblem, PerProblem]
+
+    def has_run_away(self, system: System, now: Snapshot) -> Mask:
+        coldest, hottest = system.body_min(now.temperature), system.body_max(now.temperature)
+        return ~system.in_every_slice((coldest > self.limits[0]) & (hottest < self.limits[1]))
+
+    def evaluate(self, system: System, now: Snapshot, time: PerProblem) -> PerProblem:
+        return jnp.where(
+            self.has_run_away(system, now), -jnp.finfo(time.dtype).eps, self.end - time
+        )
 
 
 class AllPassed(Event):

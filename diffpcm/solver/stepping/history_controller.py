@@ -5,6 +5,7 @@ The rule is our own. It gives each step an equal share of a weighted sum of chan
 
 from typing import NamedTuple
 
+import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array
 
@@ -36,7 +37,7 @@ class Marks(NamedTuple):
 
     The next two follow the logarithm of each phase's share, while it is small. `travelled` is
     the furthest that the mean temperature has been from its start. `log_left` is the logarithm of
-    the share of a whole store that has yet to change.
+    the share of a whole store that has yet to change. `on_faces` are their mean temperatures.
     """
 
     mean_temperature: Array
@@ -46,6 +47,7 @@ class Marks(NamedTuple):
     log_solid: Array
     travelled: Array
     log_left: Array | None = None
+    on_faces: Array | None = None
 
 
 class HistoryState(NamedTuple):
@@ -65,6 +67,9 @@ class HistoryController(Controller):
         initial_time_scale: the shortest time that matters.
         centre: 1 at the nodes that heat reaches last, or None where they are not known.
         sign: 1 if the body is being cooled, and otherwise −1.
+        age_weight: the share of `steps` for every e-fold of time.
+        face_weight: that for the whole range of a face's temperature. That ripples as a front
+            changes cell, so only steps without a derivative may follow it.
     """
 
     heat: PerProblem
@@ -72,6 +77,8 @@ class HistoryController(Controller):
     first_temperature: PerProblem
     centre: Cells | None
     sign: PerProblem
+    age_weight: float = eqx.field(static=True, default=AGE_WEIGHT, kw_only=True)
+    face_weight: float = eqx.field(static=True, default=0.0, kw_only=True)
 
     def next_step_size(
         self, system: System, state: State, now: Snapshot, event_value: PerProblem
@@ -89,7 +96,7 @@ class HistoryController(Controller):
             steady + step * control.usual_load / control.usual_step, 0.25 * (steady + rippling)
         )
         # After a sudden change, steps grow no faster than they did from the start.
-        growth = jnp.minimum(1 / (self.steps * load), 1 + 1 / (AGE_WEIGHT * self.steps))
+        growth = jnp.minimum(1 / (self.steps * load), 1 + 1 / (self.age_weight * self.steps))
         return step * growth, control
 
     def loads(
@@ -109,8 +116,11 @@ class HistoryController(Controller):
             HEAT_WEIGHT * total(system.mass * jnp.abs(now.enthalpy - state.enthalpy)) / heat
             + CENTRE_WEIGHT * centre / scale
             + (CLOSING_WEIGHT if system.has_fronts else 0.0) * closing
-            + AGE_WEIGHT * step / (state.time + step + self.initial_time_scale)
+            + self.age_weight * step / (state.time + step + self.initial_time_scale)
         )
+        if marks.on_faces is not None:
+            change = jnp.abs(marks.on_faces - last.marks.on_faces)
+            steady += self.face_weight * change.sum(axis=0) / scale
         return steady, TEMPERATURE_WEIGHT * mean / scale + FRACTION_WEIGHT * progress
 
     def measure(self, system: System, now: Snapshot) -> Marks:
@@ -127,4 +137,5 @@ class HistoryController(Controller):
             centre = total(self.centre * now.temperature)
         mean = system.body_mean(now.temperature)
         travelled = jnp.abs(mean - self.first_temperature)
-        return Marks(mean, centre, progress, log_liquid, log_solid, travelled)
+        on_faces = system.on_faces(now.temperature) if self.face_weight else None
+        return Marks(mean, centre, progress, log_liquid, log_solid, travelled, on_faces=on_faces)

@@ -19,7 +19,7 @@ from diffpcm.backend.sharding import varying
 from diffpcm.core.tracing import Tree
 from diffpcm.problem.result import Status
 from diffpcm.solver.curves.curve import Local
-from diffpcm.solver.curves.material_model import Memory, Stirring
+from diffpcm.solver.curves.material_model import Memory
 from diffpcm.solver.nodes import Cells, Mask, PerProblem, count_of
 from diffpcm.solver.stepping import step_limits
 from diffpcm.solver.stepping.bdf2 import State, balance_for, coefficients, predicted, remembered
@@ -30,8 +30,10 @@ from diffpcm.solver.stepping.task import (
     Controller,
     Ending,
     Found,
+    Kept,
     Outcome,
     Progress,
+    Reached,
     Record,
     Sample,
     Task,
@@ -39,6 +41,7 @@ from diffpcm.solver.stepping.task import (
 from diffpcm.solver.stepping.zone_update import updated_zone
 from diffpcm.solver.system.grid import THROUGHOUT
 from diffpcm.solver.system.laws import Face
+from diffpcm.solver.system.restart import restart_of, still
 from diffpcm.solver.system.system import Snapshot, System
 from diffpcm.solver.system.terms import Coupling, in_states
 
@@ -54,6 +57,7 @@ HOTTEST = 1e4
 
 Carry = TypeVar("Carry")
 Loop = Callable[[Callable[[Carry], Array], Callable[[Carry], Carry], Carry], Carry]
+_Carry = tuple[Progress, tuple[Sample | None, Array] | None, Reached | None]
 
 
 def first_faces(
@@ -61,6 +65,23 @@ def first_faces(
 ) -> tuple[tuple[Face, ...], tuple[Coupling, ...]]:
     faces, couplings = system.during(zero, zero, zero)
     return in_states(faces, couplings, first.states), couplings
+
+
+def first_memory(system: System, first: Snapshot, memory: Memory, freezing: Mask) -> Memory:
+    """Find the melt's flow and the front's zone for the first step."""
+    zero = jnp.zeros(freezing.shape, first.enthalpy.dtype)
+    if system.melt is not None:
+        if memory.stirring is None:
+            memory = memory._replace(stirring=still(jnp.ones_like(system.total_mass) - freezing))
+        stirring = updated_stirring(system.each[0], memory, first, 0 * first.enthalpy, zero)
+        memory = memory._replace(stirring=stirring)
+        first = system.snapshot(first.enthalpy, memory)._replace(states=first.states)
+    faces = first_faces(system, first, zero)[0]
+    memory, *others = (
+        remembered._replace(zone=updated_zone(alone, remembered, faces, first))
+        for alone, remembered in zip(system.each, memory.each, strict=True)
+    )
+    return memory._replace(others=tuple(others))
 
 
 def first_state(
@@ -74,26 +95,14 @@ def first_state(
     event_value: PerProblem,
 ) -> State:
     """Make the state at the start, with a first step of at most `step`."""
-    zero = jnp.zeros_like(step)
-    if system.melt is not None:
-        one = jnp.ones_like(system.total_mass)
-        still = memory._replace(stirring=Stirring(one, 0 * one, one - freezing))
-        stirring = updated_stirring(system.each[0], still, first, 0 * first.enthalpy, zero)
-        memory = memory._replace(stirring=stirring)
-        first = system.snapshot(first.enthalpy, memory)._replace(states=first.states)
-    faces = first_faces(system, first, zero)[0]
-    memory, *others = (
-        remembered._replace(zone=updated_zone(alone, remembered, faces, first))
-        for alone, remembered in zip(system.each, memory.each, strict=True)
-    )
-    memory = memory._replace(others=tuple(others))
+    zero, memory = jnp.zeros_like(step), first_memory(system, first, memory, freezing)
     step = step_limits.limit_first_step(system, step, controller.steps)
     return State(
         first.enthalpy, first.enthalpy, zero, zero, step, memory, control, event_value, zero, None
     )
 
 
-def advance(task: Task, record: Record, local: Local | None = None) -> tuple[State, Sample | None]:
+def advance(task: Task, record: Record, local: Local | None = None) -> tuple[State, Kept]:
     """Accept the solution where it is solved, and shorten the step where it failed."""
     system, controller, state = task.system, task.controller, record.state
     balance, time = balance_for(system, state), state.time + state.next_step
@@ -114,7 +123,7 @@ def advance(task: Task, record: Record, local: Local | None = None) -> tuple[Sta
     next_step = jnp.minimum(next_step, GROWTH * state.next_step)
     next_step = step_limits.limit_by_tables(system, state, now, next_step, controller.steps)
     next_step = step_limits.limit_by_clock(system, time, now, next_step, controller.steps)
-    if system.varies_in_time:
+    if system.varies_in_time or task.event.on_fixed_steps:
         next_step, control = _differentiated_if(record.is_final, (next_step, control))
     next_step = step_limits.limit_by_series(system, time, next_step, controller.steps)
     # Late in a float32 run, a closing front asks for steps that would not move the clock.
@@ -122,9 +131,10 @@ def advance(task: Task, record: Record, local: Local | None = None) -> tuple[Sta
     next_step, event_value = in_one_pass((next_step, event_value))
 
     sample = lost = None
-    if task.save is not None and state.lost is not None:
+    if state.lost is not None:
         scheme, losses = coefficients(state), system.losses(balance.faces, now, balance.couplings)
         lost = scheme.past(*state.lost) + scheme.weight * losses, state.lost[0]
+    if task.save is not None and lost is not None:
         sample = Sample(time, task.save.read(system, now), losses, lost[0])
     memory = remembered(balance, now, gain, next_step / state.next_step)
     moved = State(
@@ -138,18 +148,42 @@ def advance(task: Task, record: Record, local: Local | None = None) -> tuple[Sta
         event_value,
         crossing,
         lost,
+        state.gaps and jax.tree.map(jnp.minimum, state.gaps, system.gaps(now, state.memory)),
     )
+    reached = None
+    if task.event.keeps_state:
+        reached = _reached(system, state, moved, share, losses)
+        reached = jax.tree.map(lambda part: jnp.where(crosses & record.solved, part, 0), reached)
     if system.trigger is not None:
         moved = step_limits.watch_nucleation(system, system.trigger, state, moved, now)
     stayed = state._replace(
         next_step=jnp.where(record.failed, RETRY * state.next_step, state.next_step)
     )
     state = jax.tree.map(lambda a, b: jnp.where(record.solved, a, b), moved, stayed)
-    next_step = step_limits.rounded_to_clock(state.time, state.next_step)
+    next_step = task.event.limited(state.time, state.next_step)
+    next_step = step_limits.rounded_to_clock(state.time, next_step)
     if record.next_end is not None:
         earlier = jnp.where(record.next_end > state.time, record.next_end - state.time, next_step)
         next_step += lax.stop_gradient(earlier - next_step)
-    return _nodes_in_one_pass(state._replace(next_step=next_step)), sample
+    return _nodes_in_one_pass(state._replace(next_step=next_step), enthalpy), Kept(sample, reached)
+
+
+def _reached(
+    system: System, before: State, after: State, share: PerProblem, losses: Array
+) -> Reached:
+    """Read the state at this `share` of a step.
+
+    What is conserved lies on a straight line. The memory is that with which the step was solved.
+    """
+    assert before.lost is not None and after.lost is not None
+    early, late = (restart_of(system, state.enthalpy, state.memory) for state in (before, after))
+    enthalpy, solids, states, lost = jax.tree.map(
+        lambda first, last: last - (1 - share) * (last - first),
+        (early.enthalpy, early.solids, early.states, before.lost[0]),
+        (late.enthalpy, late.solids, late.states, after.lost[0]),
+    )
+    restart = early._replace(enthalpy=enthalpy, solids=solids, heating=late.heating, states=states)
+    return Reached(restart, after.enthalpy - before.enthalpy, after.step, losses, lost, after.gaps)
 
 
 def _differentiated_if(is_final: Mask | None, sizing: Tree) -> Tree:
@@ -165,14 +199,14 @@ def _differentiated_if(is_final: Mask | None, sizing: Tree) -> Tree:
     return jax.tree.map(partial(jnp.where, is_final), sizing, stopped)
 
 
-def _nodes_in_one_pass(state: State) -> State:
-    on_nodes, others = eqx.partition(state, lambda leaf: leaf.shape == state.enthalpy.shape)
+def _nodes_in_one_pass(tree: Tree, like: Array) -> Tree:
+    on_nodes, others = eqx.partition(tree, lambda leaf: leaf.shape == like.shape)
     return eqx.combine(in_one_pass(on_nodes), others)
 
 
 def attempt_step(
     task: Task, progress: Progress, left_behind: Array | float
-) -> tuple[Progress, Record, Sample | None]:
+) -> tuple[Progress, Record, Kept]:
     """Iterate on the planned step, and take it in each problem that has solved it.
 
     A batch stops iterating once no more than the share `left_behind` of it is unsolved.
@@ -193,7 +227,7 @@ def attempt_step(
     # What is not accepted must still be finite, for the sake of the derivatives.
     solution = jnp.where(solved, search.enthalpy, state.enthalpy)
     record = record_of(task, progress, solution, solved, failed)
-    state, sample = advance(task, record, search.local)
+    state, kept = advance(task, record, search.local)
 
     steps = progress.steps + (solved | failed)
     passed = progress.passed + (solved & ((state.event_value <= 0) | (progress.passed > 0)))
@@ -213,7 +247,7 @@ def attempt_step(
     return (
         Progress(state, guess, iterations, status, steps, passed, progress.attempts + 1),
         record,
-        sample,
+        kept,
     )
 
 
@@ -245,20 +279,26 @@ def march(task: Task, buffer_length: int | None, loop: Loop = lax.while_loop) ->
     `buffer_length` is for the samples, if any are saved, and must hold `max_steps` of them.
     """
     start = begin(task)
-    if task.save is None or buffer_length is None:
-        end = loop(is_running, lambda progress: attempt_step(task, progress, STRAGGLERS)[0], start)
-        return Found(event_time(end), None), Ending(end.status, end.steps, None)
+    saved = reached = None
+    if task.save is not None and buffer_length is not None:
+        saved = buffer((sample_like(task), start.status == RUNNING), buffer_length, start)
+    if task.event.keeps_state:
+        state, zero = task.state, jnp.zeros_like(task.state.time)
+        like = _reached(task.system, state, state, zero, state.lost[0])  # type: ignore[index]
+        reached = varying((jax.tree.map(jnp.zeros_like, like), start))[0]
 
-    def saving(
-        carry: tuple[Progress, tuple[Sample, Array]],
-    ) -> tuple[Progress, tuple[Sample, Array]]:
-        progress, record, sample = attempt_step(task, carry[0], 0.0)
-        assert sample is not None
-        return progress, written(carry[1], (sample, record.solved), carry[0].attempts)
+    def attempt(carry: _Carry) -> _Carry:
+        before, saved, reached = carry
+        progress, record, kept = attempt_step(task, before, STRAGGLERS if saved is None else 0.0)
+        if saved is not None:
+            saved = written(saved, (kept.sample, record.solved), before.attempts)
+        if reached is not None:
+            reached = _nodes_in_one_pass(jax.tree.map(jnp.add, reached, kept.reached), reached.gain)
+        return progress, saved, reached
 
-    saved = buffer((sample_like(task), start.status == RUNNING), buffer_length, start)
-    end, (samples, is_kept) = loop(lambda carry: is_running(carry[0]), saving, (start, saved))
-    return Found(event_time(end), samples), Ending(end.status, end.steps, is_kept)
+    end, saved, reached = loop(lambda carry: is_running(carry[0]), attempt, (start, saved, reached))
+    samples, is_kept = saved or (None, None)
+    return Found(event_time(end), samples, reached), Ending(end.status, end.steps, is_kept)
 
 
 def sample_like(task: Task) -> Sample:

@@ -9,7 +9,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from diffpcm.backend.passes import total
-from diffpcm.solver.nodes import Cells, PerProblem, positive, safe_ratio
+from diffpcm.solver.nodes import Cells, PerProblem, positive
 from diffpcm.solver.stepping.task import Save
 from diffpcm.solver.system.readings import Growth, Points
 from diffpcm.solver.system.stream import PerSlice
@@ -56,20 +56,12 @@ class SaveHistory(Save):
         gain = system.mass * (now.enthalpy - self.first_enthalpy)
         if system.embedded is not None and self.first_solids is not None:
             gain += system.embedded * (now.temperature - self.first_solids)
-        means = [
-            safe_ratio(
-                face.summed(face.area * system.grid.on_side(face.side, now.temperature)),
-                face.summed(face.area),
-            )
-            for face in system.faces
-        ]
-        on_faces = jnp.array(means, gain.dtype).reshape(len(means), *gain.shape[1:])
         return Reading(
             temperature=self.points.temperature(system, now),
             grown=self.growth.grown(system, now),
             fraction=system.liquid_fraction(now),
             stored=total(gain),
-            on_faces=lax.stop_gradient(on_faces),
+            on_faces=lax.stop_gradient(system.on_faces(now.temperature)),
             fields=(now.temperature, now.fraction) if self.fields else None,
             fractions=tuple(total(phases.mass_share * now.fraction) for phases in system.several),
         )

@@ -10,6 +10,7 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 from diffpcm.solver.nodes import Cells, Mask, PerProblem
 from diffpcm.solver.stepping.bdf2 import State
 from diffpcm.solver.stepping.events import Event
+from diffpcm.solver.system.restart import Restart
 from diffpcm.solver.system.system import Snapshot, System
 
 RUNNING = -1
@@ -84,13 +85,38 @@ class Ending(NamedTuple):
     is_kept: Bool[Array, " attempts *batch"] | None
 
 
+class Reached(NamedTuple):
+    """This is the state at an event, read within the step that passed it.
+
+    `gain` is that of each node's enthalpy in the whole `step`, and `losses` are those at its end.
+    `lost` is as in `Sample`, and `gaps` as in `State`.
+    """
+
+    restart: Restart
+    gain: Cells
+    step: PerProblem
+    losses: Float[Array, " faces *batch"]
+    lost: Float[Array, " faces *batch"]
+    gaps: tuple[Cells, Cells] | None
+
+
+class Kept(NamedTuple):
+    """This is what is kept of one attempt. `reached` is all zeros unless that passed the event."""
+
+    sample: Sample | None
+    reached: Reached | None
+
+
 class Found(NamedTuple):
     """This holds the time of the event, or 0 unless the status is OK, and a sample for each
     attempt.
+
+    `reached` is None unless the event `keeps_state`, and all zeros if it was never passed.
     """
 
     time: PerProblem
     samples: Sample | None
+    reached: Reached | None = None
 
 
 Outcome = tuple[Found, Ending]

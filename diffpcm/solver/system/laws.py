@@ -17,11 +17,12 @@ from diffpcm.solver.system.series import IntegratedSeries
 
 
 class Power(NamedTuple):
-    """A power law is coefficient × max(time, onset)^exponent."""
+    """A power law is coefficient × max(age + time, onset)^exponent."""
 
     coefficient: PerProblem
     exponent: PerProblem
     onset: PerProblem
+    age: PerProblem
 
 
 class Now(NamedTuple):
@@ -165,7 +166,8 @@ def during(
         if isinstance(part, IntegratedSeries):
             value = per_problem(IntegratedSeries.during, time)(part, time, step, last_step)
         elif isinstance(part, Power):
-            value = part.coefficient * jnp.maximum(time + step, part.onset) ** part.exponent
+            elapsed = part.age + (time + step)
+            value = part.coefficient * jnp.maximum(elapsed, part.onset) ** part.exponent
         elif isinstance(part, Now):
             value = part.start + (time + step)
         else:

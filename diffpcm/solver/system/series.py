@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 from diffpcm.backend.devices import on_cpu
 from diffpcm.core.extremes import min_of
 from diffpcm.core.tracing import Numeric, Vector
-from diffpcm.problem.functions import TimeSeries
+from diffpcm.problem.functions import TimeSeries, one_period
 from diffpcm.solver.nodes import safe_ratio
 
 Points = Float[Array, " points"]
@@ -37,6 +37,7 @@ class IntegratedSeries(eqx.Module):
         remainder: what rounding has taken from the `integral`, as in compensated summation.
         variation: the running sum of the changes that steps must resolve, in units of the scale.
         quickest: the time in which the series would change by its whole scale, at its steepest.
+        repeats: the points are those of one period, within which the march starts.
     """
 
     times: Points
@@ -47,9 +48,22 @@ class IntegratedSeries(eqx.Module):
     offset: Float[Array, ""]
     variation: Points
     signed: bool = eqx.field(static=True)
+    repeats: bool = eqx.field(static=True, default=False)
+
+    @property
+    def duration(self) -> Array:
+        return self.times[-1] - self.times[0]
+
+    def _wrapped(self, time: Array) -> tuple[Array, Array | int]:
+        """Give the same instant of the first period, and the number of periods between the two."""
+        if not self.repeats:
+            return time, 0
+        periods = jnp.floor(lax.stop_gradient((time - self.times[0]) / self.duration))
+        return time - periods * self.duration, periods
 
     def mean(self, begin: Array, end: Array) -> Array:
         last = len(self.times) - 1
+        (begin, periods_before), (end, periods_after) = map(self._wrapped, (begin, end))
         first, second = _after(self.times, jnp.stack([begin, end]))
         at_begin, at_end = (
             _interpolate(self.times, self.values, *place)
@@ -57,15 +71,23 @@ class IntegratedSeries(eqx.Module):
         )
         after, before = jnp.minimum(first, last), jnp.maximum(second - 1, 0)
         whole_rows = self.integral[before] - self.integral[after]
-        whole_rows += self.remainder[before] - self.remainder[after]
+        remainder = self.remainder[before] - self.remainder[after]
+        head, tail = self.times[after] - begin, end - self.times[before]
+        same, length = first == second, end - begin
+        if self.repeats:
+            periods = periods_after - periods_before
+            whole_rows += periods * self.integral[-1]
+            remainder += periods * self.remainder[-1]
+            # From the same pieces as the area, since wrapping has rounded the two ends.
+            length = self.times[before] - self.times[after] + periods * self.duration + head + tail
+            same = (same & (periods == 0)) | (length <= 0)
         # Summed in three pieces, so that a short step late in a long log keeps its digits.
         area = (
-            (self.times[after] - begin) * (at_begin + self.values[after]) / 2
-            + whole_rows
-            + (end - self.times[before]) * (at_end + self.values[before]) / 2
+            head * (at_begin + self.values[after]) / 2
+            + (whole_rows + remainder)
+            + tail * (at_end + self.values[before]) / 2
         )
-        same = first == second
-        return jnp.where(same, (at_begin + at_end) / 2, area / jnp.where(same, 1, end - begin))
+        return jnp.where(same, (at_begin + at_end) / 2, area / jnp.where(same, 1, length))
 
     def during(self, time: Array, step: Array, last_step: Array) -> Array:
         """Find the value that makes BDF2 integrate the series exactly, whatever its sampling."""
@@ -81,9 +103,14 @@ class IntegratedSeries(eqx.Module):
         Only the times of the series give the end of that span a derivative. Steps that close in on
         a jump therefore move with it, and forget how they were shifted before.
         """
+        time = self._wrapped(time)[0]
         times, now = lax.stop_gradient((self.times, time))
         variation, share = lax.stop_gradient((self.variation, share))
         target = _interpolate(times, variation, now, _after(times, now)) + share
+        if self.repeats:
+            periods, target = jnp.divmod(target, variation[-1])
+            reached = _interpolate(variation, self.times, target, _after(variation, target))
+            return jnp.maximum(reached - time + periods * self.duration, 0)
         overrun = jnp.maximum(target - variation[-1], 0) / share
         reached = _interpolate(variation, self.times, target, _after(variation, target))
         beyond = overrun * 4 * (jnp.abs(now) + times[-1] - times[0])
@@ -110,19 +137,42 @@ def _interpolate(times: Points, values: Points, time: Array, index: Array) -> Ar
 def integrate_series(
     series: TimeSeries, start: Numeric, scale: Numeric, signed: bool
 ) -> IntegratedSeries:
-    times, offset = jnp.asarray(series.times - start), jnp.asarray(series.values[0])
-    values = jnp.asarray(series.values) - offset
-    areas = jnp.diff(times) * (values[1:] + values[:-1]) / 2
+    repeats = series.period is not None
+    if repeats:
+        times, values = one_period(series)
+        lengths = jnp.diff(times)
+        times -= (start - series.times[0]) % times[-1]
+    else:
+        times, values = jnp.asarray(series.times - start), jnp.asarray(series.values)
+        lengths = jnp.diff(times)
+    offset = values[0]
+    values -= offset
+    areas = lengths * (values[1:] + values[:-1]) / 2
     integral = _running_sum(areas)
     remainder = _running_sum(lax.stop_gradient(areas - jnp.diff(integral)))
 
-    clock, scaled, level = lax.stop_gradient((times, values / scale, offset / scale))
-    load = changes(scaled)
-    idle = 0.25 * jnp.diff(clock) / (clock[-1] - clock[0])
-    quickest = min_of(jnp.diff(clock) / (load + idle + 1e-12))
-    load = jnp.maximum(load, ONSET_VARIATION * onsets(clock, scaled, level))
-    variation = _running_sum(load + idle)
-    return IntegratedSeries(times, values, integral, remainder, quickest, offset, variation, signed)
+    clock, lengths, *scaled = lax.stop_gradient((times, lengths, values / scale, offset / scale))
+    load, sudden = (_loads_of_a_period if repeats else _loads)(clock, *scaled)
+    idle = 0.25 * lengths / (clock[-1] - clock[0])
+    quickest = min_of(lengths / (load + idle + 1e-12))
+    variation = _running_sum(jnp.maximum(load, ONSET_VARIATION * sudden) + idle)
+    arrays = times, values, integral, remainder, quickest, offset, variation
+    return IntegratedSeries(*arrays, signed, repeats)
+
+
+def _loads(times: Points, values: Points, offset: Array) -> tuple[Array, Array]:
+    return changes(values), onsets(times, values, offset)
+
+
+def _loads_of_a_period(times: Points, values: Points, offset: Array) -> tuple[Array, Array]:
+    """Find the changes and the onsets of one period, as the middle one of three."""
+    count, period = len(times) - 1, times[-1] - times[0]
+    times = jnp.concatenate([times[:-1] + (2 + turn) * period for turn in range(3)])
+    load, sudden = _loads(times, jnp.tile(values[:-1], 3), offset)
+    # The ramp between two periods may be very short, so it takes none of its neighbours' load.
+    closing = jnp.minimum(load[2 * count - 1], jnp.abs(values[-1] - values[-2]))
+    load = jnp.append(load[count : 2 * count - 1], closing)
+    return load, jnp.nan_to_num(sudden[count : 2 * count])
 
 
 def _running_sum(terms: Array) -> Points:

@@ -15,7 +15,7 @@ from diffpcm.core.tracing import Tree
 from diffpcm.solver.curves.curve import Local
 from diffpcm.solver.curves.material_model import MaterialModel, Memory
 from diffpcm.solver.linear.stencil import Stencil
-from diffpcm.solver.nodes import Cells, Mask, PerProblem, added, shifted
+from diffpcm.solver.nodes import Cells, Mask, PerProblem, added, positive, safe_ratio, shifted
 from diffpcm.solver.system.grid import Grid
 from diffpcm.solver.system.laws import Face, reads_clock, series_in
 from diffpcm.solver.system.melt import Melt
@@ -24,7 +24,7 @@ from diffpcm.solver.system.terms import Coupling, Term, TermState
 
 # A solid node's "enthalpy" is its temperature times this, which keeps one scale over the grid.
 WALL_HEAT = 1000.0
-# A surface that reads the time may wake a body that has come to rest, within this many seconds.
+# A surface that reads the time or repeats may wake a body at rest, within this many seconds.
 LONGEST_WAIT = 1e9
 
 
@@ -176,7 +176,8 @@ class System(eqx.Module):
         stay as it is.
         """
         ends: list[Array | float] = [
-            series.times[-1] for series in series_in((self.faces, self.terms))
+            LONGEST_WAIT if series.repeats else series.times[-1]
+            for series in series_in((self.faces, self.terms))
         ]
         return ends + [LONGEST_WAIT] * reads_clock(self.faces)
 
@@ -191,6 +192,24 @@ class System(eqx.Module):
             chosen = partial(jnp.where, phases.mass_share > 0)
             found = jax.tree.map(chosen, value(phases.material, remembered), found)
         return found
+
+    def gaps(self, now: Snapshot, memory: Memory) -> tuple[Cells, Cells]:
+        """Find by how many kelvin each node is short of its melting curve, and of its freezing one.
+
+        Both are 0 without hysteresis.
+        """
+
+        def of_one(material: MaterialModel, remembered: Memory) -> tuple[Cells, Cells]:
+            zero = jnp.zeros_like(now.enthalpy)
+            if material.hysteresis is None:
+                return zero, zero
+            hot, cold = (c.at(now.enthalpy, material.margin).temperature for c in material.curves)
+            counts = 1.0 if remembered.supercooled is None else 1 - remembered.supercooled
+            return counts * positive(hot - now.temperature), counts * positive(
+                now.temperature - cold
+            )
+
+        return self.by_material(memory, of_one)
 
     def liquid_fraction(self, now: Snapshot) -> PerProblem:
         share = self.mass_share if self.melting_share is None else self.melting_share
@@ -208,6 +227,17 @@ class System(eqx.Module):
 
     def body_mean(self, values: Cells) -> PerProblem:
         return total(self.mass_share * values)
+
+    def on_faces(self, values: Cells) -> Float[Array, " faces *batch"]:
+        """Take the mean over each face."""
+        means = [
+            safe_ratio(
+                face.summed(face.area * self.grid.on_side(face.side, values)),
+                face.summed(face.area),
+            )
+            for face in self.faces
+        ]
+        return jnp.array(means, values.dtype).reshape(len(means), *values.shape[1:])
 
     def body_max(self, values: Cells) -> PerProblem:
         return greatest(self.with_walls(values, -jnp.inf))
