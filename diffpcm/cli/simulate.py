@@ -1,12 +1,16 @@
 """`diffpcm simulate` follows a case through time."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 import diffpcm as pcm
 from diffpcm.cli.common import CaseFile, Json, Out, aligned, load, outputs, show
+from diffpcm.files import expanded, is_among
+
+if TYPE_CHECKING:
+    from diffpcm.io import Case
 
 _HISTORIES = {
     "front": "m",
@@ -42,6 +46,18 @@ def run(
     ] = False,
     as_json: Json = False,
     out: Out = None,
+    start: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Go on from a saved state, on its clock.")
+    ] = None,
+    steady: Annotated[
+        bool, typer.Option("--steady", help="Start from the steady state, or the settled cycle.")
+    ] = False,
+    period: Annotated[
+        str | None, typer.Option(help='That of the cycle, such as "24 h". It implies --steady.')
+    ] = None,
+    save_state: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Save the last state, as JSON.")
+    ] = None,
 ) -> None:
     """Temperatures, the front and heat flows against time."""
     case = load(path)
@@ -52,8 +68,13 @@ def run(
 
     if fields and out is None:
         raise pcm.InputError("--fields needs --out, a folder to save them in.")
-    files = outputs(out, case.files, "simulation.csv", *_PICTURES, *_FIELD_FILES)
-    times, positions = simulation_request(case, end, FIELD_TIMES if fields else 301)
+    inputs = [*case.files, *filter(None, [start])]
+    files = outputs(out, inputs, "simulation.csv", *_PICTURES, *_FIELD_FILES)
+    if save_state is not None:
+        _check_free(save_state, inputs, list(files.values()))
+    state, duration = _start(case, start, steady, period)
+    count = FIELD_TIMES if fields else 301
+    times, positions = simulation_request(case, end, count, state, duration)
     solution = pcm.simulate(
         case.problem,
         times,
@@ -61,7 +82,10 @@ def run(
         case.model,
         estimate_error=estimate_error,
         fields=fields,
+        start=state,
     )
+    if save_state is not None and solution.state is not None:
+        pcm.io.save_state(solution.state, save_state)
     histories = {name: np.asarray(getattr(solution, name)) for name in _HISTORIES}
     faces = solution.face_flux or {}
     celsius = dict(zip(positions, np.asarray(solution.temperature).T - 273.15, strict=True))
@@ -80,9 +104,12 @@ def run(
         from diffpcm import plots
 
         save_table(files["simulation.csv"], columns)
-        plots.save(plots.simulation(times, celsius, solution), files["simulation.png"])
-        if solution.store is not None:
-            plots.save(plots.store(times, solution), files["store.png"])
+        # A steady state is one instant.
+        has_history = duration != 0 or len(times) > 1
+        if has_history:
+            plots.save(plots.simulation(solution, celsius), files["simulation.png"])
+        if solution.store is not None and has_history:
+            plots.save(plots.store(solution), files["store.png"])
         _save_pictures(case.problem, positions, solution, files)
 
     shown = list(columns)[: len(positions) + 4 if solution.store is None else 5]
@@ -106,6 +133,30 @@ def run(
             f"{error.max():.2g} K at worst"
         )
     show(as_json, record, text)
+
+
+def _check_free(path: Path, inputs: list[Path], others: list[Path]) -> None:
+    """Refuse a place for the state, before the work starts."""
+    if expanded(path).is_dir():
+        raise pcm.InputError(f"--save-state is {path}, which is a folder. Give a file.")
+    if is_among(path, inputs):
+        raise pcm.InputError(f"{path} is an input, and would be overwritten. Give another name.")
+    if expanded(path).resolve() in [other.resolve() for other in others]:
+        raise pcm.InputError(f"--out writes {path} too. Give the state another name.")
+
+
+def _start(
+    case: "Case", saved: Path | None, steady: bool, period: str | None
+) -> "tuple[pcm.State | None, float | None]":
+    """Find any state to start from, and for a settled one the time in which it repeats."""
+    from diffpcm.io.case.tasks import period_of
+
+    if not steady and period is None:
+        return None if saved is None else pcm.io.load_state(saved), None
+    if saved is not None:
+        raise pcm.InputError("Give --start, or else --steady and --period, but not both.")
+    seconds = period_of(case, period)
+    return pcm.steady_state(case.problem, seconds, case.model), seconds or 0.0
 
 
 def _store_columns(solution: "pcm.Solution") -> dict:

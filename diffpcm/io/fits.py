@@ -1,16 +1,14 @@
 """This module saves fits, and loads them."""
 
-import json
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from diffpcm.core.errors import InputError
 from diffpcm.files import write_text
 from diffpcm.inverse.result import Curve, Estimate, Fit, Trace
 from diffpcm.io.output import json_text, plain
-from diffpcm.io.text import decode, read_bytes
+from diffpcm.io.records import load_record
 
 _PLAIN = ("rms", "converged", "warnings", "inputs", "settings", "versions")
 FORMAT = "diffpcm fit"
@@ -71,20 +69,7 @@ def load_fit(path: str | Path) -> Fit:
         >>> pcm.io.load_fit("fit.json").converged
         True
     """
-    text = decode(read_bytes(Path(path)), str(path))[0]
-    try:
-        record = json.loads(text)
-        if record["format"] != FORMAT:
-            raise KeyError("format")
-        if record["format_version"] <= VERSION:
-            return _from_record(record)
-    except (ValueError, KeyError, TypeError, AttributeError, RecursionError):
-        raise InputError(
-            f"{path} is not a saved diffpcm fit, or it is cut short or damaged."
-        ) from None
-    raise InputError(
-        f"{path} has format version {record['format_version']}. Upgrade diffpcm to read it."
-    )
+    return load_record(path, FORMAT, VERSION, _from_record)
 
 
 def _array(values: Any, missing: float = np.nan) -> np.ndarray:

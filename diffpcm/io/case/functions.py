@@ -20,8 +20,9 @@ def varying(parent: Section, key: str) -> float | Component:
     if parent.has_table(key, "column"):
         return from_column(parent, key)
     if parent.has_table(key, "times"):
-        section = parent.table(key, "times values")
-        return section.build(TimeSeries, section.array("times"), section.array("values"))
+        section = parent.table(key, "times values period")
+        points = section.array("times"), section.array("values")
+        return section.build(TimeSeries, *points, **section.numbers("period"))
     if parent.has_table(key, "temperatures"):
         return temperature_table(parent, key)
     if parent.has_table(key, "coefficient", "exponent"):

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from diffpcm.core.component import components
 from diffpcm.core.errors import InputError
 from diffpcm.core.rules import join
 from diffpcm.design import AtLeast, AtMost, Filler, Maximize, Minimize, Sobol, Table
@@ -20,40 +21,48 @@ from diffpcm.io.logs.formats import open_table
 from diffpcm.io.logs.table import Layout
 from diffpcm.problem import start
 from diffpcm.problem.domains import domain_of
+from diffpcm.problem.functions import TimeSeries
 from diffpcm.problem.geometry.bodies import Body, Brick, Can
 from diffpcm.problem.material_regions import melting
 from diffpcm.problem.materials import library
 from diffpcm.problem.materials.material import Phase
 from diffpcm.problem.parameters import is_temperature
 from diffpcm.solver.goals import CentreTemperature
-from diffpcm.solver.solve import solve_on_grid
+from diffpcm.solver.solve import solve, solve_on_grid
+from diffpcm.solver.states.resuming import time_since
+from diffpcm.solver.states.state import State
 
 Position = float | tuple[float, ...]
 _LEAF_KEYS = {"from", "to", "count", "values", "unit"}
 
 
 def simulation_request(
-    case: Case, end: str | None, count: int = 301
+    case: Case,
+    end: str | None,
+    count: int = 301,
+    state: State | None = None,
+    duration: float | None = None,
 ) -> tuple[np.ndarray, dict[str, Position]]:
     """Read the times and named positions: as asked, else the log's and probes', else
     the whole run.
+
+    The times run from that of any `state`. A `duration` stands for that of the whole run.
     """
     section, problem = case._root.table("simulate", "times end positions"), case.problem
+    begin = float(problem.initial_time if state is None else time_since(state))
     if end is not None or "end" in section:
         last = section.fixed("end") if end is None else section.convert(end, "end", "--end")
-        if not last > problem.initial_time:
-            raise InputError(
-                f"The end, {last:g} s, must come after the start, {problem.initial_time:g} s."
-            )
-        times = np.linspace(problem.initial_time, last, count)
+        if not last > begin:
+            clock = "" if state is None else " The clock goes on from that of the state."
+            raise InputError(f"The end, {last:g} s, must come after the start, {begin:g} s.{clock}")
+        times = np.linspace(begin, last, count)
     elif "times" in section:
         times = section.array("times")
+    elif case.log:
+        times = case.log.time
     else:
-        times = (
-            case.log.time
-            if case.log
-            else float(problem.initial_time) + np.linspace(0, _duration(case), count)
-        )
+        duration = _duration(case, state) if duration is None else duration
+        times = begin + np.linspace(0, duration, count if duration else 1)
     return times, named_positions(case)
 
 
@@ -90,8 +99,18 @@ def named_positions(case: Case) -> dict[str, Position]:
     return {" | ".join(f"{1e3 * x:g}" for x in point) + " mm": point for point in points}
 
 
-def _duration(case: Case) -> float:
+def period_of(case: Case, given: str | None = None) -> float | None:
+    """Read a period: as given, or else the longest of any series."""
+    if given is not None:
+        return case._root.convert(given, "period", "--period")
+    series = (part for _, part in components(case.problem) if isinstance(part, TimeSeries))
+    return max((float(one.period) for one in series if one.period is not None), default=None)
+
+
+def _duration(case: Case, state: State | None) -> float:
     problem, until = case.problem, case.until
+    if until is None and (period := period_of(case)) is not None:
+        return period
     is_plain = not melting(problem) and until is None
     if is_plain and len(around := np.asarray(start.surrounding_temperatures(problem))):
         until = CentreTemperature(
@@ -99,7 +118,11 @@ def _duration(case: Case) -> float:
         )
     # A rough end will do, so the grid is not judged.
     has_goal = melting(problem) or until
-    time = float(solve_on_grid(problem, None, until).time) if has_goal else np.inf
+    time = np.inf
+    if has_goal and state is not None:
+        time = float(solve(problem, until=until, start=state).time)
+    elif has_goal:
+        time = float(solve_on_grid(problem, None, until).time)
     if not 0 < time < np.inf:
         raise InputError(
             "This case has no natural end. Give one with --end, or as end in [simulate]."
