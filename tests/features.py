@@ -120,6 +120,10 @@ FEATURES = {
         "walls.0.thickness",
         pcm.PointTemperature(320.0, 0.01),
     ),
+    "a day that repeats": Feature(
+        ball(surface=pcm.Convection(150.0, pcm.TimeSeries([0, 300], [250, 260], period=600))),
+        "surface.ambient.period",
+    ),
     "a network": Feature(ball(surface=Learned(NETWORK, jnp.array([0.05, 1e-3])))),
     "a can": Feature(
         ball(shape=pcm.Can(0.02, 0.05), walls=[pcm.wall("glass", 1e-3)]),

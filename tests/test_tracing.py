@@ -48,6 +48,15 @@ def front_history(problem, row):
     return pcm.front_history(problem, np.array([0.002, 0.005]))
 
 
+def in_steps(problem, row):
+    state, now = pcm.step(problem, pcm.initial_state(problem), 60.0, row.position)
+    return now, state.time
+
+
+def from_the_cycle(problem, row):
+    return pcm.solve(problem, until=row.until, start=pcm.steady_state(problem, 1800.0))
+
+
 def stacked(tree):
     return jax.tree.map(lambda leaf: np.stack([leaf] * 2), tree)
 
@@ -80,6 +89,16 @@ def assert_traces(entry, row, precision, names=TRANSFORMATIONS):
 def test_a_feature(name, precision, names):
     for entry in (time, solve, simulate):
         assert_traces(entry, FEATURES[name], precision, names)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", FEATURES)
+def test_a_feature_with_a_state(name, sized):
+    """These take long to trace, so each feature gets one of them, and in one precision."""
+    index = list(FEATURES).index(name)
+    for entry in sized([[in_steps, from_the_cycle][index % 2]], [in_steps, from_the_cycle]):
+        for precision in sized([PRECISIONS[index // 2 % 2]], PRECISIONS):
+            assert_traces(entry, FEATURES[name], precision, sized(["grad"], TRANSFORMATIONS))
 
 
 @pytest.mark.parametrize("entry", [solve, simulate])
