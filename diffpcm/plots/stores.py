@@ -4,20 +4,24 @@ import numpy as np
 from matplotlib.figure import Figure
 from numpy.typing import ArrayLike
 
-from diffpcm.core.arrays import float_array
 from diffpcm.core.errors import InputError
 from diffpcm.core.units import in_unit, time_unit
 from diffpcm.plots.axes import new_figure
+from diffpcm.plots.histories import timed
 from diffpcm.solver.solution import Solution
 
 
-def store(times: ArrayLike, solution: Solution) -> Figure:
-    """Draw a store's inlet, outlet and power, above maps of its state by position and time."""
+def store(times: ArrayLike | Solution, solution: Solution | None = None) -> Figure:
+    """Draw a store's inlet, outlet and power, above maps of its state by position and time.
+
+    Give the solution alone, as in `store(solution)`. Other `times` may come before it.
+    """
+    times, solution = timed(times, solution)
     if (history := solution.store) is None or solution.outlet is None:
         raise InputError("This solution is of no store. That needs a PackedBed or a Channel.")
     order = np.argsort(times)
-    unit, length = time_unit(np.ptp(float_array(times)))
-    times = float_array(times)[order] / length
+    unit, length = time_unit(np.ptp(times))
+    times = times[order] / length
 
     def celsius(kelvin: ArrayLike) -> np.ndarray:
         return in_unit(np.asarray(kelvin)[order], "°C")
@@ -35,8 +39,10 @@ def store(times: ArrayLike, solution: Solution) -> Figure:
     power.axhline(0, color="0.7", linewidth=0.6)
     power.plot(times, np.asarray(history.power)[order] / 1e3, "k")
     power.set(ylabel="power to the fluid, kW")
+    # Stacked steps each have the positions.
+    positions = np.atleast_2d(history.positions)[0]
     for axis, (label, values, colours) in zip(rest, maps, strict=True):
-        mesh = axis.pcolormesh(times, history.positions, values.T, shading="gouraud", **colours)
+        mesh = axis.pcolormesh(times, positions, values.T, shading="gouraud", **colours)
         figure.colorbar(mesh, ax=axis, label=label)
         axis.set(ylabel="position, m")
     rest[-1].set(xlabel=f"time, {unit}")
