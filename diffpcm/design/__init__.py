@@ -7,6 +7,7 @@ from diffpcm.design.fins.growth import grow_fins
 from diffpcm.design.folder import open_sweep
 from diffpcm.design.metrics import Design
 from diffpcm.design.optimize import optimize, pareto
+from diffpcm.design.power_maps import power_map
 from diffpcm.design.sensitivity import monte_carlo, propagate, sensitivities
 from diffpcm.design.study import AtLeast, AtMost, Maximize, Minimize
 
@@ -26,6 +27,7 @@ __all__ = [
     "optimize",
     "pareto",
     "patino_error_sources",
+    "power_map",
     "propagate",
     "sensitivities",
 ]
