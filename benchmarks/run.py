@@ -19,6 +19,7 @@ PARTS = (
     "gpu_chunks",
     "bodies",
     "stores",
+    "states",
     "fin_design",
     "grown_fins",
     "start_up",
