@@ -18,7 +18,13 @@ from PIL import Image
 ROOT = Path(__file__).parents[1]
 IMAGES = ROOT / "docs/images"
 # Each page with pictures, and the pages whose code it continues.
-PAGES = {"tutorial-design": [], "tutorial-sweep": [], "tutorial-store": [], "bodies": ["../README"]}
+PAGES = {
+    "tutorial-design": [],
+    "tutorial-sweep": [],
+    "tutorial-store": [],
+    "tutorial-control": [],
+    "bodies": ["../README"],
+}
 # The README shows the last picture of these notebooks.
 SHOWN = {"log_to_report": "fit.png", "grow_fins": "fins.png"}
 

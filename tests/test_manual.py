@@ -151,6 +151,20 @@ def test_the_pages_on_stores(tmp_path, monkeypatch, smaller):
     assert names["best"].feasible and names["best"].objective > names["first"].energy_delivered
 
 
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::diffpcm.ResolutionWarning")
+def test_the_pages_on_states(tmp_path, monkeypatch, smaller):
+    pages = python_in("docs/tutorial-control.md", "docs/states.md")
+    sizes = {
+        "initial_state(tank)": "initial_state(tank, pcm.Enthalpy(12, 48))",
+        "[0.01, 0.02, 0.04])": "[0.02], model=pcm.Enthalpy(12, 48))",
+    }
+    names = execute(smaller(pages, sizes), tmp_path, monkeypatch)
+    assert names["starts"] > 2 and np.sum(np.abs(names["mixed"] - 308.15) < 1) > 80
+    assert names["best"].success and names["best"].x[3] > 0.99 and names["best"].x[0] < 0.01
+    assert names["table"].charge_error < 0.2 and np.ptp(names["day"].liquid_fraction) > 0.3
+
+
 def test_the_reference_names_all_that_is_exported():
     page = (ROOT / "docs/reference.md").read_text(encoding="utf-8")
     assert set(re.findall(r"auto(?:class|function):: diffpcm\.(\w+)\n", page)) == set(_api.__all__)
@@ -175,6 +189,9 @@ ENTRY_POINTS = [
     "phase_change_time",
     "solve",
     "simulate",
+    "initial_state",
+    "step",
+    "steady_state",
     "front_history",
     "sweep",
     "material",
@@ -194,6 +211,7 @@ ENTRY_POINTS = [
     "design.optimize",
     "design.pareto",
     "design.grow_fins",
+    "design.power_map",
     "inverse.fit",
     "inverse.fit_times",
     "inverse.rank_probe_positions",
@@ -202,6 +220,8 @@ ENTRY_POINTS = [
     "io.read_dsc",
     "io.save_fit",
     "io.load_fit",
+    "io.save_state",
+    "io.load_state",
     "io.save_fields",
     "io.save_outline",
 ]
