@@ -14,9 +14,9 @@ from diffpcm.solver.questions.history import Answer, AtTimes
 from diffpcm.solver.run.driver import Run, finer_answer, run
 from diffpcm.solver.run.refinement import error_bound, least_error
 from diffpcm.solver.solution import Solution
-from diffpcm.solver.states.ending import state_of
+from diffpcm.solver.states.ending import state_after
 from diffpcm.solver.states.resuming import check_kind
-from diffpcm.solver.states.state import State, Verdicts
+from diffpcm.solver.states.state import State
 
 
 @with_usual_rules
@@ -72,13 +72,10 @@ def simulate(
 
 def with_verdicts(question: AtTimes, found: Run[Answer]) -> Solution:
     """Give the solution of a run its flags, its times and its last state."""
-    solution, clock = found.answer.solution, (question.last_time, 0.0)
-    runs = [(grid, answer.ended) for grid, answer in found.runs if answer.ended is not None]
-    verdicts = Verdicts(solution.status, found.resolved, found.in_range)
     return dataclasses.replace(
-        solution,
+        found.answer.solution,
         resolved=found.resolved,
         in_range=found.in_range,
         times=jax.device_put(as_vector("times", question.times)),
-        state=state_of(question.problem, question.start, clock, runs, verdicts),
+        state=state_after(question.problem, found, (question.last_time, 0.0)),
     )

@@ -10,8 +10,8 @@ from diffpcm.problem.problem import Problem
 from diffpcm.solver.enthalpy import Enthalpy, check_model
 from diffpcm.solver.questions.steady import Steady
 from diffpcm.solver.run.driver import run
-from diffpcm.solver.states.ending import state_of
-from diffpcm.solver.states.state import State, Verdicts
+from diffpcm.solver.states.ending import state_after
+from diffpcm.solver.states.state import State
 
 
 @with_usual_rules
@@ -37,6 +37,4 @@ def steady_state(
     if np.ndim(period := as_number(period)) or isinstance(period, Component):
         raise InputError("period must be one number, in seconds. Give a grid as model=.")
     found = run(Steady(problem, period), model)
-    runs = [(grid, answer.ended) for grid, answer in found.runs]
-    verdicts = Verdicts(found.answer.solution.status, found.resolved, found.in_range)
-    return state_of(problem, None, (problem.initial_time, 0.0), runs, verdicts)
+    return state_after(problem, found, (problem.initial_time, 0.0))

@@ -35,7 +35,7 @@ from diffpcm.solver.run.grids import default_grid, first_grid
 from diffpcm.solver.run.refinement import companion, described
 from diffpcm.solver.run.validity import LEFT_OUT_NOTE, warn_of_omissions, warn_of_validity
 from diffpcm.solver.solution import Solution
-from diffpcm.solver.states.ending import ENDED_CLASSES, ended, nan_where, state_of
+from diffpcm.solver.states.ending import ENDED_CLASSES, ended, nan_where, state_after, state_of
 from diffpcm.solver.states.resuming import check_kind, check_state, grids_of, time_since
 from diffpcm.solver.states.state import Ended, State, Verdicts, contents_of, on_clock
 
@@ -97,7 +97,7 @@ def step(
 
     Args:
         positions: as for `simulate`.
-        model: the state's own grid, with another `tolerance` or `max_steps`.
+        model: the state's own grid, with another `tolerance` or `max_steps` for this call.
 
     Example:
         >>> state, now = pcm.step(ball, pcm.initial_state(ball), 600.0)
@@ -148,10 +148,8 @@ def _step(
     if zero:
         shifted = on_clock(state, jnp.asarray(time_since(state, zero)))
     found = run(OverInterval(problem, duration, points, shifted), model)
-    runs = [(grid, answer.ended) for grid, answer in found.runs]
     now, old = found.answer.solution, contents_of(state)
-    verdicts = Verdicts(now.status, found.resolved, found.in_range)
-    after = state_of(problem, state, (state.time, old.remainder + duration), runs, verdicts)
+    after = state_after(problem, found, (state.time, old.remainder + duration))
     now = dataclasses.replace(
         now, resolved=found.resolved, in_range=found.in_range, times=after.time
     )
@@ -173,16 +171,19 @@ def _check(problem: Problem, state: State, duration: Scalar, positions: ArrayLik
 def _report(problem: Problem, state: State, news: np.ndarray) -> None:
     """Raise for a failure, and warn of what this step is the first to show."""
     status, is_unresolved, is_out_of_range, is_hotter = news
+    grid = grids_of(state)[0]
     if status == Status.STEP_LIMIT:
+        slices = "" if grid.slices is None else f", slices={grid.slices}"
         raise SolveError(
-            "The solver ran out of steps. Shorten the duration, or give the model a max_steps."
+            "The solver ran out of steps. Shorten the duration, or allow more with "
+            f"model=Enthalpy({grid.cells}, {grid.steps}{slices}, max_steps=...)."
         )
     raise_if_failed(status, problem, is_resumed=True)
     if is_unresolved:
         warn(
-            f"The step to {float(state.time):g} s is not resolved on "
-            f"{described(grids_of(state)[0])}. Give the first state more cells and steps. Later "
-            "steps do not warn again, so read their `resolved`.",
+            f"The step to {float(state.time):g} s is not resolved on {described(grid)}. Give "
+            "the first state more cells and steps. Later steps do not warn again, so read their "
+            "`resolved`.",
             ResolutionWarning,
         )
     if is_out_of_range or is_hotter:

@@ -165,6 +165,29 @@ def test_other_misuse_is_refused():
 
 
 @pytest.mark.slow
+def test_a_state_from_anywhere_is_a_carry_for_scan(tmp_path):
+    """The limits that one step is given must not stay in the state."""
+    grid = pcm.Enthalpy(160, 384, max_steps=20_000, tolerance=0.02)
+    states = [pcm.initial_state(WARMED), pcm.simulate(WARMED, 900.0).state]
+    states += [through_a_file(tmp_path)(states[1]), pcm.steady_state(WARMED)]
+
+    def ten_minutes(state):
+        return jax.lax.scan(lambda at, _: pcm.step(BALL, at, 60.0, model=grid), state, length=10)
+
+    for state in states:
+        after, history = jax.eval_shape(ten_minutes, state)
+        assert jax.tree.structure(after) == jax.tree.structure(state)
+        assert history.liquid_fraction.shape == (10,)
+
+
+@pytest.mark.slow
+def test_a_step_that_runs_out_names_the_model_to_give():
+    grid = dataclasses.replace(TINY, max_steps=3)
+    with pytest.raises(pcm.SolveError, match=rf"Enthalpy\({TINY.cells}, {TINY.steps}, max_steps"):
+        pcm.step(WARMED, pcm.initial_state(WARMED, TINY), 3600.0, model=grid)
+
+
+@pytest.mark.slow
 def test_a_bad_row_fails_alone_and_stays_failed():
     state = pcm.initial_state(WARMED, COARSE)
 

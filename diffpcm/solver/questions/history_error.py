@@ -169,6 +169,12 @@ def for_store(
     )
 
 
+def _rounding(discrete: Discretisation) -> Array:
+    """Bound the kelvins that rounding may add up to in a run."""
+    size = discrete.system.temperature_reach + discrete.origin / 10
+    return 1e3 * jnp.finfo(size.dtype).eps * size
+
+
 def ranges_of(
     discrete: Discretisation, solution: Solution, samples: Sample, elapsed: Array, area: Array
 ) -> tuple[Array, Array, Array, Array, Array]:
@@ -180,7 +186,7 @@ def ranges_of(
     first = discrete.first.temperature
     if system.grid.is_padding is not None:
         first = jnp.where(system.grid.is_padding > 0, first[0], first)
-    rounding = 1e3 * jnp.finfo(area.dtype).eps * (system.temperature_reach + discrete.origin / 10)
+    rounding = _rounding(discrete)
     body = jnp.ptp(jnp.append(faces, first)) + rounding + 0.02 * system.temperature_scale
     asked = jnp.append(solution.temperature - discrete.origin, temperature[0])
     heat = jnp.maximum(jnp.abs(solution.stored_heat).max(), 0.3 * jnp.abs(stored).max() / area)
@@ -208,7 +214,7 @@ def ranges_in_play(
 ) -> tuple[Array, Array, Array, Array, Array]:
     """Find a `share` of the ranges that the span of temperatures allows, as in `ranges_of`."""
     system = discrete.system
-    rounding = 1e3 * jnp.finfo(area.dtype).eps * (system.temperature_reach + discrete.origin / 10)
+    rounding = _rounding(discrete)
     span = share * system.temperature_scale + rounding
     capacity = system.total_mass / system.steepest.temperature / area
     heat = share * controller_for(discrete, 1).heat / area + rounding * capacity

@@ -1,6 +1,7 @@
 """This module reads where a march has ended, and gathers that of each grid into a state."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -21,6 +22,7 @@ from diffpcm.solver.enthalpy import Enthalpy
 from diffpcm.solver.meshes.discretise import Discretisation
 from diffpcm.solver.meshes.restarts import lines_of, off_grid
 from diffpcm.solver.meshes.slices import Slices
+from diffpcm.solver.run.driver import Run
 from diffpcm.solver.states.description import described
 from diffpcm.solver.states.state import (
     Contents,
@@ -80,6 +82,13 @@ def nan_where(failed: Flag, found: Ended, inputs: PyTree[Array]) -> Ended:
     return found._replace(nodes=found.nodes._replace(restart=restart))
 
 
+def state_after(problem: Problem, found: Run[Any], clock: tuple[Numeric, Numeric]) -> State:
+    """Give the state in which a run has ended. Its answers have a `solution` and an `ended`."""
+    runs = [(grid, answer.ended) for grid, answer in found.runs]
+    verdicts = Verdicts(found.answer.solution.status, found.resolved, found.in_range)
+    return state_of(problem, found.question.start, clock, runs, verdicts)
+
+
 def state_of(
     problem: Problem,
     before: State | None,
@@ -95,10 +104,13 @@ def state_of(
         nodes[:2] = (one._replace(restart=one.restart._replace(heating=None)) for one in nodes[:2])
     if before is None:
         description, numbers = described(problem)
+        grids = tuple(size_of(grid) for grid, _ in runs)
         first = problem.initial_temperature, problem.initial_liquid_fraction
     else:
         old = contents_of(before)
         description, numbers = old.description, old.numbers
+        # The limits of one call are not kept, or a loop's carry would change its structure.
+        grids = old.grids
         first = old.initial_temperature, old.initial_liquid_fraction
         verdicts = _joined(concrete(old.verdicts), concrete(verdicts))
     time, remainder = sum_in_two_parts(*clock, dtype)
@@ -111,7 +123,7 @@ def state_of(
         last.span,
         numbers.astype(dtype),
         tuple(nodes),
-        tuple(size_of(grid) for grid, _ in runs),
+        grids,
         description,
     )
     return State(time, contents)
