@@ -28,6 +28,8 @@ from reference_states import (
 import diffpcm as pcm
 
 GRID, ZERO = pcm.Enthalpy(160, 384), np.zeros(2)
+# A difference needs a short step where a front closes, and then a fine grid against its noise.
+FINE, MOVE = pcm.Enthalpy(1280, 6144), 0.005
 
 
 def pieces():
@@ -41,18 +43,17 @@ def pieces():
 
 
 def cycles():
-    def fraction(changes, problem, times):
-        return settled(changes, problem, times).liquid_fraction.mean()
+    def fraction(changes, problem, times, model=None):
+        return settled(changes, problem, times, model).liquid_fraction.mean()
 
-    rows, slopes_of = [], jax.jit(jax.grad(fraction))
+    rows, slopes_of, fine = [], jax.jit(jax.grad(fraction)), jax.jit(partial(fraction, model=FINE))
     for case in CYCLES:
         problem, times = repeating(case)
         found = settled(ZERO, problem, times)
         kelvin = np.sort(np.abs(found.temperature[:, 0] - np.array(case["settled_centre_K"])))
         liquid = np.abs(found.liquid_fraction - np.array(case["settled_fraction"])).max()
-        moves = 0.02 * np.eye(2)
-        apart = [fraction(d, problem, times) - fraction(-d, problem, times) for d in moves]
-        ratios = slopes_of(ZERO, problem, times) / (np.array(apart) / 0.04)
+        apart = [fine(d, problem, times) - fine(-d, problem, times) for d in MOVE * np.eye(2)]
+        ratios = slopes_of(ZERO, problem, times) / (np.array(apart) / (2 * MOVE))
         worst = (f"{one:.2%}" for one in kelvin[-2:] / np.ptp(case["ambient_K"]))
         rows.append([case["name"], *worst, f"{liquid:.4f}", np.round(ratios, 4)])
     print(table(["Settled", "Second worst", "Worst", "Fraction", "Slope over difference"], rows))
