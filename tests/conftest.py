@@ -23,6 +23,8 @@ SHARED = ROOT.parent / "shared"
 # These run without this file, which changes JAX's settings.
 collect_ignore = ["as_users"]
 CORES = sorted(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else []
+# Past either, a worker lets go of its programs. Linux allows a process 65,530 memory maps.
+MOST_MAPS, MOST_BYTES = 30_000, 4e9
 
 
 def _approx(expected, *arguments, plain=pytest.approx, **options):
@@ -105,14 +107,28 @@ def _compile_quickly(request):
     )
 
 
+def _resident_bytes():
+    pages = int(Path("/proc/self/statm").read_text().split()[1])
+    return pages * os.sysconf("SC_PAGE_SIZE")
+
+
+@pytest.fixture(scope="session")
+def _memory():
+    return SimpleNamespace(limit=MOST_BYTES)
+
+
 @pytest.fixture(autouse=True)
-def _forget_programs():
-    """Each compiled program holds hundreds of memory maps, and Linux allows a process 65,530."""
+def _forget_programs(_memory):
+    """Traced and compiled programs pile up, in bytes and in memory maps."""
     maps = Path("/proc/self/maps")
-    if maps.exists() and maps.read_bytes().count(b"\n") > 30_000:
+    if not maps.exists():
+        return
+    if maps.read_bytes().count(b"\n") > MOST_MAPS or _resident_bytes() > _memory.limit:
         programs.forget()
         jax.clear_caches()
         gc.collect()
+        # The allocator keeps freed memory for reuse, so only further growth counts.
+        _memory.limit = max(MOST_BYTES, 1.05 * _resident_bytes())
 
 
 @pytest.fixture
