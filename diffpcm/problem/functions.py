@@ -8,7 +8,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from diffpcm.core.component import Component, as_number, number
+from diffpcm.core.component import Component, as_number, components, number
 from diffpcm.core.errors import InputError
 from diffpcm.core.quantities import (
     COORDINATE,
@@ -70,6 +70,15 @@ class TimeSeries(Component):
         if self.period is None:
             return jnp.interp(as_number(time), self.times, self.values)
         return jnp.interp((as_number(time) - self.times[0]) % self.period, *one_period(self))
+
+
+def periods_in(whole: Component | None) -> dict[str, Scalar]:
+    """Find the period of each series that repeats, by the path of the series."""
+    return {
+        path: part.period
+        for path, part in components(whole)
+        if isinstance(part, TimeSeries) and part.period is not None
+    }
 
 
 def one_period(series: TimeSeries) -> tuple[Array, Array]:

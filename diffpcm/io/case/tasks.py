@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from diffpcm.core.component import components
 from diffpcm.core.errors import InputError
 from diffpcm.core.rules import join
 from diffpcm.design import AtLeast, AtMost, Filler, Maximize, Minimize, Sobol, Table
@@ -21,7 +20,7 @@ from diffpcm.io.logs.formats import open_table
 from diffpcm.io.logs.table import Layout
 from diffpcm.problem import start
 from diffpcm.problem.domains import domain_of
-from diffpcm.problem.functions import TimeSeries
+from diffpcm.problem.functions import periods_in
 from diffpcm.problem.geometry.bodies import Body, Brick, Can
 from diffpcm.problem.material_regions import melting
 from diffpcm.problem.materials import library
@@ -103,8 +102,7 @@ def period_of(case: Case, given: str | None = None) -> float | None:
     """Read a period: as given, or else the longest of any series."""
     if given is not None:
         return case._root.convert(given, "period", "--period")
-    series = (part for _, part in components(case.problem) if isinstance(part, TimeSeries))
-    return max((float(one.period) for one in series if one.period is not None), default=None)
+    return max(map(float, periods_in(case.problem).values()), default=None)
 
 
 def _duration(case: Case, state: State | None) -> float:
@@ -116,12 +114,12 @@ def _duration(case: Case, state: State | None) -> float:
         until = CentreTemperature(
             0.95 * around[-1] + 0.05 * float(start.initial_temperatures(problem)[0])
         )
-    # A rough end will do, so the grid is not judged.
     has_goal = melting(problem) or until
     time = np.inf
     if has_goal and state is not None:
         time = float(solve(problem, until=until, start=state).time)
     elif has_goal:
+        # A rough end will do, so the grid is not judged.
         time = float(solve_on_grid(problem, None, until).time)
     if not 0 < time < np.inf:
         raise InputError(

@@ -19,7 +19,7 @@ from diffpcm.core.rules import POSITIVE, Rule, all_hold, raise_if_any
 from diffpcm.core.tracing import Flag, Scalar, is_traced, numpy_for, without_derivatives
 from diffpcm.problem.clock import from_start
 from diffpcm.problem.domains import domain_of
-from diffpcm.problem.functions import PowerLaw, TimeSeries
+from diffpcm.problem.functions import PowerLaw, TimeSeries, periods_in
 from diffpcm.problem.problem import Problem
 from diffpcm.problem.result import SolveError, Status
 from diffpcm.problem.surfaces.combined import Switch
@@ -105,11 +105,10 @@ def _rules(problem: Problem, period: Scalar | None) -> list[Rule]:
     if period is None:
         return []
     rules = [POSITIVE.rule("period", period)]
-    for path, part in components(problem):
-        if isinstance(part, TimeSeries) and part.period is not None:
-            count = period / part.period
-            is_whole = abs(count - numpy_for(count).round(count)) <= WHOLE * count
-            rules.append(Rule("period", period, is_whole, f"be a whole multiple of {path}.period"))
+    for path, own in periods_in(problem).items():
+        count = period / own
+        is_whole = abs(count - numpy_for(count).round(count)) <= WHOLE * count
+        rules.append(Rule("period", period, is_whole, f"be a whole multiple of {path}.period"))
     return rules
 
 

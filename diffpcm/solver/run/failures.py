@@ -3,12 +3,12 @@
 from jaxtyping import Array
 
 from diffpcm.backend.programs import Program
-from diffpcm.core.component import check, components
+from diffpcm.core.component import check
 from diffpcm.core.errors import InputError
 from diffpcm.core.precision import common_precision
 from diffpcm.core.tracing import Flag
 from diffpcm.problem.clock import from_start
-from diffpcm.problem.functions import TimeSeries
+from diffpcm.problem.functions import periods_in
 from diffpcm.problem.material_regions import melting
 from diffpcm.problem.problem import Problem
 from diffpcm.problem.result import SolveError, Status
@@ -39,18 +39,13 @@ def raise_if_failed(
             "An input lies so close to the limit of its range that it passes it once rounded. "
             "Move it a little, or use float64."
         )
-    if status == Status.STEP_LIMIT and _repeats(problem):
+    if status == Status.STEP_LIMIT and periods_in(problem):
         raise SolveError(
             f"{status.message} But in surroundings that repeat, a goal may never be met. To see "
             "whether it is, simulate a period from steady_state."
         )
     if status >= Status.INVALID_INPUT:
         raise SolveError(status.message)
-
-
-def _repeats(problem: Problem | None) -> bool:
-    parts = (part for _, part in components(problem))
-    return any(isinstance(part, TimeSeries) and part.period is not None for part in parts)
 
 
 @Program
