@@ -82,7 +82,7 @@ def power_map(
     levels: int = 41,
     model: Enthalpy | None = None,
 ) -> "xarray.Dataset":
-    """A table of a store's power, for a planner that needs a simple model, with its error.
+    """Tabulate a store's power for a planner that needs a simple model, and find its error.
 
     The state of charge is 0 for a store at rest with the coldest of the `inlets`, and 1 with the
     hottest. The simple model is d(state_of_charge)/dt = −(power + loss)/capacity.

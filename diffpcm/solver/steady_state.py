@@ -18,11 +18,13 @@ from diffpcm.solver.states.state import State
 def steady_state(
     problem: Problem, period: Scalar | None = None, model: Enthalpy | None = None
 ) -> State:
-    """The `State` that constant surroundings lead to or, with a `period`, that starts every cycle.
+    """Find the `State` that constant surroundings lead to.
 
-    Its clock reads the problem's `initial_time`. Read it with `simulate(..., start=state)`. Where
-    there is no such state, a plain call raises; under a transformation the state is NaN, with
-    `Status.NEVER_FINISHES`.
+    With a `period`, it is instead the state at the start of the cycle that repeats. Its clock reads
+    the problem's `initial_time`. Read it with `simulate(..., start=state)`.
+
+    Where there is no such state, a plain call raises. Under a transformation the state is then NaN,
+    with `Status.NEVER_FINISHES`.
 
     Args:
         period: s. The surroundings of the first period are taken to repeat for ever.

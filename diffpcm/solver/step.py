@@ -42,7 +42,7 @@ from diffpcm.solver.states.state import Ended, State, Verdicts, contents_of, on_
 
 @with_usual_rules
 def initial_state(problem: Problem, model: Enthalpy | None = None) -> State:
-    """The `State` in which a problem starts, at its `initial_time`.
+    """Make the `State` in which a problem starts, at its `initial_time`.
 
     Args:
         model: the grid, which all that follows from the state keeps. By default it is the one

@@ -72,7 +72,7 @@ class Contents(eqx.Module):
 
 
 class State(eqx.Module):
-    """All that the future of a body or a store depends on, as a pytree of fixed shape.
+    """A state is a pytree of fixed shape, with all that the future of a run depends on.
 
     It comes from `initial_state`, `step`, `steady_state` or a `Solution`. It has the enthalpies,
     any fluid, hysteresis and supercooling, and the grid that they lie on. It serves any problem
@@ -87,17 +87,17 @@ class State(eqx.Module):
 
     @property
     def status(self) -> Int[Array, ""]:
-        """A `Status`. After a failure the state is NaN, and so is all that follows from it."""
+        """This is a `Status`. After a failure the state is NaN, as is all that follows from it."""
         return self._contents.verdicts.status.astype("int32")
 
     @property
     def resolved(self) -> Bool[Array, ""]:
-        """False once any result on the way to this state was not `resolved`."""
+        """This is false once any result on the way to this state was not `resolved`."""
         return self._contents.verdicts.resolved > 0
 
     @property
     def in_range(self) -> Bool[Array, ""]:
-        """False once any result on the way to this state was not `in_range`."""
+        """This is false once any result on the way to this state was not `in_range`."""
         return self._contents.verdicts.in_range > 0
 
 
