@@ -12,7 +12,7 @@ from diffpcm.core.tracing import Scalar
 from diffpcm.problem.geometry.shape import Wall
 from diffpcm.problem.problem import Problem, line_of, stream_of
 from diffpcm.problem.stores import store_of
-from diffpcm.solver.goals import Goal, aim_of, as_goal
+from diffpcm.solver.goals import Goal, as_goal
 from diffpcm.solver.marches.aims import Aim
 from diffpcm.solver.meshes.body_mesh import BodyMesh
 from diffpcm.solver.meshes.discretise import Discretisation, Resolution, discretise
@@ -39,7 +39,7 @@ def contents_of(problem: Problem, until: Goal | None) -> Contents:
     problem = jax.tree.map(jnp.asarray, problem)
     discrete = discretise(problem, Resolution(16, 1))
     if stream_of(problem) is None:
-        each, area = _per_area(problem, discrete, aim_of(problem, discrete, as_goal(until)))
+        each, area = _per_area(problem, discrete, as_goal(until).aim_of_all(problem, discrete))
         return Contents(*(area * part for part in each))
     store, area = store_of(problem), whole_area(problem, discrete)
     heat, mass, volume, solid = (area * part for part in _per_area(problem, discrete, None)[0])

@@ -5,6 +5,7 @@ result, has only the name. That name is then looked up among the fields of all o
 """
 
 import functools
+import re
 from collections.abc import Iterator
 
 # Together these define every class whose fields can be named.
@@ -33,7 +34,8 @@ PROBE_SETTINGS = {
 }
 # These are the units of histories, metrics and keys of a case file, which are no fields.
 _OTHER_UNITS = {
-    "s": ("end", "window", "freezing_time", "melting_time"),
+    "s": ("end", "window", "freezing_time", "melting_time", "time_above", "time_below"),
+    "J": ("heat_in", "heat_out"),
     "m": ("front", "front_depth", "smallest_feature"),
     "m³": ("volume",),
     "kg": ("mass",),
@@ -79,7 +81,8 @@ def _declared(part: Component, name: str, holder: Quantity | None) -> Quantity |
 
 def quantity_named(path: str) -> Quantity:
     """Find a quantity by the last name in a path, which may start with `EXPERIMENT:`."""
-    known = _quantities_by_name()
+    # A metric's name may end in its details, in brackets.
+    known, path = _quantities_by_name(), re.sub(r"\(.*\)$", "", path)
     for name in reversed(field_path(path.rpartition(":")[2]).split(".")):
         if name.isdigit() or known.get(name) is INHERITED:
             continue

@@ -81,6 +81,9 @@ class Result(eqx.Module):
         energy_delivered: for a store, the heat or the cold that the fluid has carried off by then,
             in J.
         pressure_drop: for a store, in Pa at the largest flow; None if the fluid has no viscosity.
+        goal, position: for a `Hottest`, a `Coldest` or a `FirstOf`, the index of the goal that was
+            met, and the node at which, in m. They are −1 and NaN if none was, and the position
+            is NaN for a goal of the whole body. It has no derivative.
     """
 
     time: Float[Array, ""]
@@ -93,6 +96,8 @@ class Result(eqx.Module):
     resolved: Bool[Array, ""] | None = None
     energy_delivered: Float[Array, ""] | None = _extra("J", at_goal=True)
     pressure_drop: Float[Array, ""] | None = _extra("Pa", at_goal=False)
+    goal: Int[Array, ""] | None = None
+    position: Float[Array, "..."] | None = None
 
 
 # Masking, sweeps, saved records and labels all follow these declarations.

@@ -107,14 +107,36 @@ def surrounding_temperatures(problem: Problem) -> Array:
     )
 
 
-def is_cooled(problem: Problem, temperature: Array) -> Flag:
-    """Tell whether the surroundings would draw heat from a body at `temperature`."""
+def _first_loss(problem: Problem, temperature: Array) -> Array:
+    """Find what the faces would draw at first from a body at `temperature`, less any sources."""
     start = problem.initial_time
     loss = jnp.zeros_like(temperature)
     for face, diameter in zip(problem.faces, domain_of(problem).diameters, strict=True):
         setting = Setting(temperature, diameter, 1e6, start)
         loss += loss_of(face.at(start, start), jnp.zeros_like(temperature), setting)
-    loss -= sum(fluxes[0] for fluxes in _source_fluxes(problem))
+    return loss - sum(fluxes[0] for fluxes in _source_fluxes(problem))
+
+
+def mixed_heading(problem: Problem) -> tuple[Flag, Flag]:
+    """Tell whether the surroundings freeze a liquid part, and whether they melt a solid one.
+
+    Both are False unless some parts start liquid and others solid.
+    """
+    regions = [alone(problem, region) for region in melting(problem)]
+    liquid = jnp.stack([freezes(region) for region in regions])
+    losses = jnp.stack(
+        [
+            _first_loss(problem, jnp.asarray(region.material.transition.midpoint))
+            for region in regions
+        ]
+    )
+    is_mixed = liquid.any() & ~liquid.all()
+    return is_mixed & (liquid & (losses > 0)).any(), is_mixed & (~liquid & (losses < 0)).any()
+
+
+def is_cooled(problem: Problem, temperature: Array) -> Flag:
+    """Tell whether the surroundings would draw heat from a body at `temperature`."""
+    loss = _first_loss(problem, temperature)
     # A wall with a temperature of its own acts before whatever lies beyond it.
     touching = [
         walls[0].initial_temperature for walls in (problem.walls, problem.inner_walls) if walls

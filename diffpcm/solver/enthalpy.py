@@ -6,7 +6,6 @@ import math
 from typing import Any, ClassVar, TypeVar
 
 import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
 
 from diffpcm.core.component import components, holds, number
@@ -24,11 +23,11 @@ from diffpcm.problem.surfaces.combined import Switch
 from diffpcm.problem.surfaces.custom import follows_the_clock
 from diffpcm.solver.goals import Goal, as_goal
 from diffpcm.solver.marches.stores import time_of_store
-from diffpcm.solver.marches.to_goal import needs_grading, task_for
+from diffpcm.solver.marches.to_goal import needs_grading, time_to
 from diffpcm.solver.meshes.discretise import Resolution
 from diffpcm.solver.meshes.meshers import mesher_for
 from diffpcm.solver.meshes.padding import size_for
-from diffpcm.solver.stepping.derivatives import Capacity, solved
+from diffpcm.solver.stepping.derivatives import Capacity
 from diffpcm.solver.system.series import ONSET_VARIATION, changes, onsets
 
 MOST_CELLS = 100_000
@@ -163,9 +162,8 @@ class Prepared(Enthalpy):
         resolution = self.resolution(more_cells, more_steps)
         # A sphere with a large Stefan number can take many times the usual steps near its end.
         max_steps = self.step_limit(problem, 2 * resolution.steps)
-        task = task_for(with_assumed_flow(problem, self.flow), goal, valid, resolution, max_steps)
-        found, ending = solved(task, self.capacity(max_steps, 2**13))
-        return Result(found.time, ending.status, jnp.asarray(True))
+        problem, capacity = with_assumed_flow(problem, self.flow), self.capacity(max_steps, 2**13)
+        return time_to(problem, goal, valid, resolution, max_steps, capacity)
 
 
 def prepared(

@@ -2,12 +2,16 @@
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+import numpy as np
+from jaxtyping import Array, Float, Int
 
-from diffpcm.problem.problem import Problem
+from diffpcm.problem.domains import domain_of
+from diffpcm.problem.parts import part_names
+from diffpcm.problem.problem import Problem, images_of
 from diffpcm.problem.result import Status
 from diffpcm.solver.marches.dense_output import DenseOutput
 from diffpcm.solver.meshes.discretise import Discretisation
+from diffpcm.solver.meshes.parts import PartsOnMesh
 from diffpcm.solver.nodes import safe_ratio
 from diffpcm.solver.stepping.task import Sample
 
@@ -24,6 +28,8 @@ class Fields(eqx.Module):
         liquid_fraction: of the material around each node; NaN where there is none.
         change_time: s since the start, when half of that material had changed phase. NaN where
             it had not by the last of the times.
+        part: each node's index in `part_names`, which has the paths of the parts. A node on the
+            face of a solid insert counts as in it, and one on a wall's as in the material.
     """
 
     points: Float[Array, "... axes"]
@@ -31,6 +37,8 @@ class Fields(eqx.Module):
     temperature: Float[Array, "times ..."]
     liquid_fraction: Float[Array, "times ..."]
     change_time: Float[Array, "..."]
+    part: Int[Array, "..."] | None = None
+    part_names: tuple[str, ...] = eqx.field(default=(), static=True)
 
 
 def _change_times(
@@ -61,5 +69,19 @@ def read_fields(
         jnp.where(melts, changed[None], jnp.nan),
     ]
     values = [jnp.where(status == Status.OK, value, jnp.nan) for value in values]
-    points, (temperature, fraction, change_time) = discrete.mesh.unfolded(problem, values)
-    return Fields(points, times, temperature, fraction, change_time[0])
+    on_mesh = PartsOnMesh(problem, discrete)
+    values.append(on_mesh.labels()[None])
+    points, (temperature, fraction, change_time, part) = discrete.mesh.unfolded(problem, values)
+    part = _with_images(problem, points, part[0])
+    return Fields(points, times, temperature, fraction, change_time[0], part, tuple(on_mesh.names))
+
+
+def _with_images(problem: Problem, points: Array, part: Array) -> Array:
+    """Give its own index to each insert that was solved as its mirror image."""
+    names, domain = part_names(problem), domain_of(problem)
+    for path, image in images_of(problem).items():
+        low, high = np.array(domain.parts[path].bounds, points.dtype).T  # type: ignore[union-attr]
+        slack = 1e-4 * (high - low)
+        inside = jnp.all((points >= low - slack) & (points <= high + slack), axis=-1)
+        part = jnp.where(inside & (part == names.index(image)), names.index(path), part)
+    return part

@@ -74,6 +74,8 @@ class Solution(eqx.Module):
         face_heat: the part of `heat_lost` that has left through each face, by name. A `Shape` has
             an "inner" and an "outer" face.
         state: the `State` at the latest of the times, from which a later call can go on.
+        hottest, coldest, mean_temperature: K, of each part by its path: "material", "walls.0",
+            "shape.inserts.0" and so on. The mean is by volume. `resolved` does not judge these.
     """
 
     temperature: Float[Array, "times positions"]
@@ -98,6 +100,9 @@ class Solution(eqx.Module):
     times: Series | None = None
     face_heat: dict[str, Series] | None = None
     state: State | None = None
+    hottest: dict[str, Series] | None = None
+    coldest: dict[str, Series] | None = None
+    mean_temperature: dict[str, Series] | None = None
 
 
 def fields_of(solution: Solution) -> Fields:

@@ -42,7 +42,7 @@ def phase_change_time(
             a plain call refines the grid to 1 %. Under a transformation it cannot: there, `solve`
             tells whether the time is `resolved`.
         until: a goal to stop at instead: a `LiquidFraction`, `FrontDepth`, `CentreTemperature`,
-            `PointTemperature` or `OutletTemperature`.
+            `PointTemperature`, `OutletTemperature`, `Hottest`, `Coldest`, or a `FirstOf` several.
 
     Example:
         >>> round(float(pcm.phase_change_time(ball)) / 60)

@@ -11,7 +11,7 @@ from reference import SPHERE, WATER, central_difference, groups
 from scipy import optimize, special
 
 import diffpcm as pcm
-from diffpcm.solver.marches.to_goal import task_for
+from diffpcm.solver.marches.to_goal import discretise_for, task_for
 from diffpcm.solver.meshes.discretise import Resolution
 from diffpcm.solver.stepping.march import attempt_step, begin
 
@@ -201,9 +201,9 @@ def test_error_estimate_follows_the_error():
 def test_one_step_across_the_whole_phase_change(cells):
     @jax.jit
     def leap(problem):
-        task = task_for(
-            problem, pcm.CentreTemperature(260.0), jnp.asarray(True), Resolution(cells, 1), 1
-        )
+        goal = pcm.CentreTemperature(260.0)
+        discrete = discretise_for(problem, goal, Resolution(cells, 1))
+        task = task_for(problem, discrete, goal, jnp.asarray(True), 1, 1)
         task = task._replace(state=task.state._replace(next_step=jnp.asarray(1e4)))
         step = attempt_step(task, begin(task), 0.0)[1]
         enthalpy = step.solution

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 
 import jax.numpy as jnp
+from jaxtyping import Array
 from numpy.typing import ArrayLike
 
 from diffpcm.core.component import as_number, components, holds
@@ -97,8 +98,8 @@ class BodyDomain(Domain):
         geometry = self.shape.geometry
         if not self.problem.walls:
             return geometry
-        regions, box = [Region(geometry.box)], geometry.box
-        for wall in map(as_wall, self.problem.walls):
+        regions, box = [Region(geometry.box, part="material")], geometry.box
+        for index, wall in enumerate(map(as_wall, self.problem.walls)):
             grown = [(low - wall.thickness, high + wall.thickness) for low, high in box]
             if geometry.coordinates == "axisymmetric":
                 grown[0] = (0.0, grown[0][1])
@@ -110,6 +111,7 @@ class BodyDomain(Domain):
                 wall.density,
                 contact_resistance=wall.contact_resistance,
                 initial_temperature=wall.initial_temperature,
+                part=f"walls.{index}",
             )
             regions.insert(0, region)
         return geometry._replace(box=box, regions=tuple(regions))
@@ -205,6 +207,19 @@ class BodyDomain(Domain):
         if geometry.coordinates == "axisymmetric":
             middle[0] = geometry.box[0][0]
         return middle
+
+    @property
+    def thermal_centre(self) -> list[Numeric] | None:
+        faces = list(self.faces.values())
+        is_even = self.shape.takes_walls or not self.shape.geometry.regions
+        is_even &= set(self.faces) == set(self.shape.face_names) and self.coordinates != "polar"
+        # A ring has its centre somewhere between its two faces.
+        is_even &= "inner" not in self.faces or self.coordinates == "planar"
+        return self.centre if is_even and all(face is faces[0] for face in faces) else None
+
+    def holders(self, points: Array) -> Iterator[tuple[str, Array]]:
+        regions = self._with_walls().regions
+        return ((region.part, region.contains(points)) for region in regions if region.part)
 
     def _listed(self, positions: ArrayLike) -> Vector:
         points = as_number(positions)

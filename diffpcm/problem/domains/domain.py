@@ -139,6 +139,15 @@ class Domain(abc.ABC):
     def centre(self) -> Numeric | list[Numeric]:
         """The centre is the position that is read where the user names none."""
 
+    @property
+    @abc.abstractmethod
+    def thermal_centre(self) -> Numeric | list[Numeric] | None:
+        """This is the material's point furthest from the faces, where symmetry tells it."""
+
+    @abc.abstractmethod
+    def holders(self, points: Array) -> Iterator[tuple[str, Array]]:
+        """List parts by path, and which of the [point, axis] each holds. Later ones prevail."""
+
     @abc.abstractmethod
     def _listed(self, positions: ArrayLike) -> Vector: ...
 

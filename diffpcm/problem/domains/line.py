@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 
 import jax.numpy as jnp
+from jaxtyping import Array
 from numpy.typing import ArrayLike
 
 from diffpcm.core.component import as_vector, holds
@@ -82,6 +83,20 @@ class LineDomain(Domain):
     @property
     def centre(self) -> Scalar:
         return 0.0 if self.shape.inner_size is None else self.shape.inner_size
+
+    @property
+    def thermal_centre(self) -> Scalar | None:
+        problem, (inner, outer) = self.problem, self.faces.values()
+        if isinstance(inner, Insulated) and not problem.inner_walls:
+            return self.centre
+        return self.shape.size if isinstance(outer, Insulated) and not problem.walls else None
+
+    def holders(self, points: Array) -> Iterator[tuple[str, Array]]:
+        at = points[:, 0]
+        for name, beyond in (("inner_walls", self.centre - at), ("walls", at - self.shape.size)):
+            for index, wall in enumerate(getattr(self.problem, name)):
+                yield f"{name}.{index}", beyond > 0
+                beyond -= wall.thickness
 
     @property
     def box(self) -> Box:

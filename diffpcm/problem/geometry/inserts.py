@@ -24,7 +24,7 @@ from diffpcm.problem.functions import TemperatureTable
 from diffpcm.problem.geometry.drawings import Branches, Drawing, Smooth
 from diffpcm.problem.geometry.layer import HeatSource, check_source, typical
 from diffpcm.problem.geometry.outlines import Circle, Polygon, pairs
-from diffpcm.problem.geometry.regions import Box, Geometry, Region
+from diffpcm.problem.geometry.regions import METAL, Box, Geometry, Region
 from diffpcm.problem.materials.library import solid_of
 from diffpcm.problem.materials.material import Material, Phase
 
@@ -71,7 +71,7 @@ def check_solid(field: str, solid: Phase) -> None:
 def region_of(box: Box, solid: Phase, pattern: Pattern | Smooth | None = None) -> Region:
     properties: list = [solid.conductivity, solid.specific_heat, solid.density]
     conductivity, specific_heat, density = properties
-    region = Region(box, conductivity, specific_heat, density)
+    region = Region(box, conductivity, specific_heat, density, part=METAL)
     if isinstance(pattern, Drawing):
         low, high = numpy_for(box, pattern).asarray(box).T
         loops = tuple(low + loop * (high - low) for loop in pattern.loops)
@@ -143,7 +143,7 @@ class Insert(Component):
 
 def regions_of(inserts: tuple[Insert, ...], whole: Geometry) -> tuple[Region, ...]:
     regions, indices = [], itertools.count(1)
-    for insert in inserts:
+    for index, insert in enumerate(inserts):
         if insert.material is not None:
             region, solid = (
                 Region(insert.bounds, material_index=next(indices)),
@@ -161,6 +161,7 @@ def regions_of(inserts: tuple[Insert, ...], whole: Geometry) -> tuple[Region, ..
         regions.append(
             region._replace(
                 initial_temperature=insert.initial_temperature,
+                part=f"shape.inserts.{index}",
                 is_heated=insert.heat_source is not None,
                 outline=region.outline if isinstance(insert.box, tuple) else (insert.box.corners,),
             )

@@ -7,7 +7,7 @@ from typing import Literal, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from diffpcm.core.tracing import Condition, Numeric, Scalar, is_traced
 
@@ -15,6 +15,8 @@ Box = tuple[tuple[Scalar, Scalar], ...]
 Coordinates = Literal["planar", "axisymmetric", "polar"]
 # The low and the high face of each axis.
 FACE_NAMES = (("inner", "outer"), ("bottom", "top"), ("front", "back"))
+# The path of the plate or the tube of a finned cell, together with its fins.
+METAL = "shape.metal"
 
 
 def side_of(face: str) -> tuple[int, int]:
@@ -34,6 +36,7 @@ class Region(NamedTuple):
         cells: as in `Smooth`.
         skin_resistance: m² K/W, across what is left of a box that the next region nearly covers.
         is_mark: it holds nothing, and only puts grid lines on its edges.
+        part: the path of the part that it is. A skin and a mark have None.
     """
 
     box: Box
@@ -50,6 +53,18 @@ class Region(NamedTuple):
     cells: tuple[int, ...] | None = None
     skin_resistance: Numeric | None = None
     is_mark: bool = False
+    part: str | None = None
+
+    def contains(self, points: Float[Array, "points axes"]) -> Bool[Array, " points"]:
+        """Tell whether each point lies within the box, and within its outline or its pattern."""
+        low, high = jnp.asarray(self.box, points.dtype).T
+        inside = jnp.all((points >= low) & (points <= high), axis=1)
+        if self.pattern is not None:
+            pixel = ((points - low) / (high - low) * np.array(self.pattern.shape)).astype(int)
+            inside &= jnp.asarray(self.pattern).at[tuple(pixel.T)].get(mode="clip") >= 0.5
+        if self.outline is not None:
+            inside &= sum(_crossings(jnp.asarray(loop), points) for loop in self.outline) % 2 == 1
+        return inside
 
     def holds(self, material_index: int) -> bool:
         return (
@@ -57,6 +72,14 @@ class Region(NamedTuple):
             and self.skin_resistance is None
             and self.material_index == material_index
         )
+
+
+def _crossings(loop: Float[Array, "corners 2"], points: Float[Array, "points 2"]) -> Array:
+    """Count the sides of a loop that a ray from each point crosses."""
+    (x, y), (far_x, far_y) = loop.T[..., None], jnp.roll(loop, -1, axis=0).T[..., None]
+    spans = (y > points[:, 1]) != (far_y > points[:, 1])
+    across = x + (far_x - x) * (points[:, 1] - y) / jnp.where(spans, far_y - y, 1)
+    return jnp.sum(spans & (across > points[:, 0]), axis=0)
 
 
 class Geometry(NamedTuple):

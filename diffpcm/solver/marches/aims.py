@@ -11,8 +11,11 @@ from diffpcm.core.tracing import Flag
 from diffpcm.problem import start
 from diffpcm.problem.problem import Problem, resumption_of
 from diffpcm.solver.meshes.discretise import Discretisation
+from diffpcm.solver.nodes import positive
 from diffpcm.solver.stepping.events import AllPassed, Event
-from diffpcm.solver.system.system import Snapshot, System
+from diffpcm.solver.system.system import WALL_HEAT, Snapshot, System
+
+OUT_OF_REACH = 1e12
 
 
 class Aim(NamedTuple):
@@ -22,12 +25,14 @@ class Aim(NamedTuple):
         sign: 1 if it takes cooling to get there, and −1 if heating.
         level: the enthalpy at the goal. With several materials, each node has its own.
         temperature: that at the goal, above the origin. The surroundings must lie beyond it.
+        is_whole: all the material must reach that level, and not only a part of it.
     """
 
     event: Event
     sign: Array
     level: Array
     temperature: Array
+    is_whole: bool = False
 
 
 def as_it_is_heading(
@@ -48,6 +53,30 @@ def as_it_is_heading(
     mean = jax.tree.map(system.pooled, first._replace(states=()))
     mean = mean._replace(states=discrete.first.states)
     return discrete._replace(freezing=freezing, first=first if system.stream is None else mean)
+
+
+def lead_of(discrete: Discretisation, aim: Aim) -> Array:
+    """Find how far the surroundings lie beyond the aim's temperature."""
+    coldest, hottest = discrete.span
+    return jnp.where(aim.sign > 0, aim.temperature - coldest, hottest - aim.temperature)
+
+
+def levels_of(system: System, aim: Aim) -> Array:
+    """Find the enthalpy of each node at the goal."""
+    levels = system.with_walls(jnp.zeros_like(system.mass) + aim.level, WALL_HEAT * aim.temperature)
+    if system.melting_share is None or not aim.is_whole:
+        return levels
+    # What does not count towards the goal may never get there, so steps do not wait for it.
+    assert isinstance(aim.event, AllPassed)
+    counts = jnp.where(aim.event.by_temperature > 0, system.mass_share, aim.event.watched) > 0
+    return jnp.where(counts, levels, aim.sign * OUT_OF_REACH)
+
+
+def heat_to(discrete: Discretisation, aim: Aim) -> Array:
+    """Find what must leave or enter to bring every node to its level."""
+    system = discrete.system
+    short = positive(aim.sign * (discrete.first.enthalpy - levels_of(system, aim)))
+    return jnp.sum(system.mass * (short + system.material.margin))
 
 
 def sign_of(discrete: Discretisation, cooling: Flag) -> Array:

@@ -18,8 +18,10 @@ from diffpcm.solver.marches.through_time import Start, controller_for, first_los
 from diffpcm.solver.meshes.discretise import Discretisation
 from diffpcm.solver.meshes.slices import Slices
 from diffpcm.solver.stepping.derivatives import Capacity, solved
-from diffpcm.solver.stepping.events import Paused
+from diffpcm.solver.stepping.events import Landed, Paused
+from diffpcm.solver.stepping.history_controller import AGE_WEIGHT as HISTORY_AGE_WEIGHT
 from diffpcm.solver.stepping.history_controller import HistoryController
+from diffpcm.solver.stepping.tallies import Watch, first_tally
 from diffpcm.solver.stepping.task import Ending, Reached
 from diffpcm.solver.system.system import Snapshot, System
 
@@ -59,6 +61,19 @@ def interval_of(
     return Interval(system, controller, event, discrete.freezing, valid & discrete.valid)
 
 
+def watched_interval(
+    discrete: Discretisation, slices: Slices | None, duration: Array, steps: int, valid: Flag
+) -> Interval:
+    """Make an interval that is read all along, and so has the early steps of a history."""
+    interval = interval_of(discrete, slices, Landed(duration), steps, valid)
+    controller = dataclasses.replace(
+        interval.controller,
+        initial_time_scale=lax.stop_gradient(discrete.initial_time_scale),
+        age_weight=HISTORY_AGE_WEIGHT,
+    )
+    return interval._replace(controller=controller)
+
+
 def across(
     interval: Interval,
     first: Snapshot,
@@ -66,6 +81,7 @@ def across(
     max_steps: int,
     capacity: Capacity,
     with_gaps: bool = False,
+    watches: tuple[Watch, ...] | None = None,
 ) -> tuple[Reached, Ending]:
     system, controller, event, freezing, valid = interval
     start = Start(system, first, memory)
@@ -73,6 +89,9 @@ def across(
     task = task_from(start, controller, event, None, freezing, heat_rate, valid, max_steps)
     if with_gaps:
         task = task._replace(state=task.state._replace(gaps=system.gaps(first, memory)))
+    if watches is not None and task.state.lost is not None:
+        tally = first_tally(watches, system, first, task.state.lost[0])
+        task = task._replace(state=task.state._replace(tally=tally), watches=watches)
     found, ending = solved(task, capacity)
     assert found.reached is not None
     return found.reached, ending

@@ -15,11 +15,11 @@ from diffpcm.problem.functions import TimeSeries
 from diffpcm.problem.problem import Problem
 from diffpcm.problem.result import Result, Status
 from diffpcm.problem.stores import store_of
-from diffpcm.solver.goals import EndOfChange, Goal
+from diffpcm.solver.goals import Goal
 from diffpcm.solver.marches.aims import as_it_is_heading
 from diffpcm.solver.marches.dense_output import DenseOutput, dense_output
 from diffpcm.solver.marches.through_time import History, Start, controller_for, history_from
-from diffpcm.solver.marches.to_goal import needs_grading
+from diffpcm.solver.marches.to_goal import needs_grading, result_at
 from diffpcm.solver.meshes.discretise import Discretisation, Resolution, discretise
 from diffpcm.solver.meshes.scales import RefinementTarget
 from diffpcm.solver.meshes.slices import Slices, in_slices
@@ -86,16 +86,13 @@ def time_of_store(
     discrete = as_it_is_heading(problem, discrete, slices.system, slices.first)
     event, zero = goal.event_in_store(problem, discrete, slices), jnp.zeros_like(discrete.origin)
     limits = valid, resolution.steps, max_steps, capacity
-    found = _history(
-        discrete, slices, event, SaveNothing(), *limits, by_share=isinstance(goal, EndOfChange)
-    )
+    found = _history(discrete, slices, event, SaveNothing(), *limits, by_share=goal.is_end)
     is_there = event.evaluate(slices.system, slices.first, zero) <= 0
     carried = dense_output(found.samples.time, found.time[None], 0)(found.samples.lost[:, -2])[0]
     store = store_of(problem)
-    return Result(
-        found.time,
-        jnp.where(is_there & valid, Status.OK, found.status),
-        jnp.asarray(True),
+    return dataclasses.replace(
+        result_at(problem, discrete, goal, found.time, found.ending),
+        status=jnp.where(is_there & valid, Status.OK, found.ending.status),
         energy_delivered=slices.area * jnp.abs(carried),
         pressure_drop=store.pressure_drop(store.largest_flow),
     )

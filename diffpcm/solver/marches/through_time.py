@@ -6,17 +6,17 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Int, PyTree
+from jaxtyping import Array, PyTree
 
 from diffpcm.core.tracing import Flag
 from diffpcm.problem.result import Status
 from diffpcm.solver.curves.material_model import Memory
 from diffpcm.solver.meshes.discretise import Discretisation
 from diffpcm.solver.stepping.derivatives import Capacity, solved
-from diffpcm.solver.stepping.events import Event
+from diffpcm.solver.stepping.events import Event, witness_of
 from diffpcm.solver.stepping.history_controller import HistoryController, HistoryState
 from diffpcm.solver.stepping.march import first_faces, first_state
-from diffpcm.solver.stepping.task import RUNNING, Reached, Sample, Save, Task
+from diffpcm.solver.stepping.task import RUNNING, Ending, Reached, Sample, Save, Task
 from diffpcm.solver.system.system import Snapshot, System
 
 
@@ -29,8 +29,7 @@ class History(NamedTuple):
     """
 
     samples: Sample
-    steps: Int[Array, ""]
-    status: Int[Array, ""]
+    ending: Ending
     time: Array
     reached: Reached | None = None
 
@@ -83,7 +82,7 @@ def history_from(
         Sample(zero, start.read, losses, jnp.zeros_like(losses)),
         found.samples,
     )
-    return History(samples, ending.steps, ending.status, found.time, found.reached)
+    return History(samples, ending, found.time, found.reached)
 
 
 def first_losses(start: Start) -> Array:
@@ -112,7 +111,8 @@ def task_from(
     event_value = event.evaluate(system, first, zero)
     state = first_state(system, first, memory, freezing, step, controller, control, event_value)
     like = jax.eval_shape(first_losses, start)
-    state = state._replace(lost=(jnp.zeros(like.shape, like.dtype),) * 2)
+    lost = (jnp.zeros(like.shape, like.dtype),) * 2
+    state = state._replace(lost=lost, witness=witness_of(event, system, first, zero))
     status = jnp.where(valid, RUNNING, Status.INVALID_INPUT)
     return Task(system, controller, event, save, state, status, zero + max_steps)
 

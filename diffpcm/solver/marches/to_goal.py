@@ -12,21 +12,32 @@ from diffpcm.core.tracing import Flag, Numeric
 from diffpcm.problem import start
 from diffpcm.problem.material_regions import is_compound
 from diffpcm.problem.problem import Problem, resumption_of
-from diffpcm.problem.result import Status
-from diffpcm.solver.goals import (
-    EndOfChange,
-    Goal,
-    aim_of,
+from diffpcm.problem.result import Result, Status
+from diffpcm.solver.goals import Goal
+from diffpcm.solver.marches.aims import (
+    Aim,
+    all_passed,
+    as_it_is_heading,
+    heat_to,
+    lead_of,
+    levels_of,
 )
-from diffpcm.solver.marches.aims import Aim, all_passed, as_it_is_heading
 from diffpcm.solver.meshes.discretise import Discretisation, Resolution, discretise
 from diffpcm.solver.meshes.scales import RefinementTarget, has_thin_layers
-from diffpcm.solver.nodes import positive
+from diffpcm.solver.stepping.derivatives import Capacity, solved
 from diffpcm.solver.stepping.event_controller import AGE_STRIDE, EventController, EventState
-from diffpcm.solver.stepping.events import AllPassed, Either, Event, FractionBelow, Grown
+from diffpcm.solver.stepping.events import (
+    AllPassed,
+    Either,
+    Event,
+    FractionBelow,
+    Grown,
+    Witness,
+    witness_of,
+)
 from diffpcm.solver.stepping.march import first_state
-from diffpcm.solver.stepping.task import RUNNING, Task
-from diffpcm.solver.system.system import WALL_HEAT, System
+from diffpcm.solver.stepping.task import RUNNING, Ending, Task
+from diffpcm.solver.system.system import System
 
 # The first step moves this share of a usual step's heat, since it is only of first order.
 FIRST_SHARE = 0.24
@@ -34,30 +45,57 @@ FIRST_SHARE = 0.24
 DECAY_SHARE = 0.27
 SENSIBLE_DECAY_SHARE = 0.68
 COMPOUND_PHI, COMPOUND_SOFTNESS = 0.5, 0.05
-OUT_OF_REACH = 1e12
 
 
 def needs_grading(problem: Problem, goal: Goal) -> bool:
     return goal.is_shallow or has_thin_layers(problem)
 
 
-def task_for(
-    problem: Problem, goal: Goal, valid: Flag, resolution: Resolution, max_steps: int
-) -> Task:
-    layered, steps = needs_grading(problem, goal), resolution.steps
+def time_to(
+    problem: Problem,
+    goal: Goal,
+    valid: Flag,
+    resolution: Resolution,
+    max_steps: int,
+    capacity: Capacity,
+) -> Result:
+    discrete = discretise_for(problem, goal, resolution)
+    task = task_for(problem, discrete, goal, valid, resolution.steps, max_steps)
+    found, ending = solved(task, capacity)
+    return result_at(problem, discrete, goal, found.time, ending)
+
+
+def result_at(
+    problem: Problem, discrete: Discretisation, goal: Goal, time: Array, ending: Ending
+) -> Result:
+    """Make the result of a march that has ended at a `time`."""
+    result = Result(time, ending.status, jnp.asarray(True))
+    if ending.witness is None:
+        return result
+    witness = Witness(*lax.stop_gradient(ending.witness))
+    result = dataclasses.replace(result, time=jnp.where(time < witness.instant, 0, time))
+    if not goal.has_place:
+        return result
+    place = lax.stop_gradient(goal.place(problem, discrete, witness)).astype(time.dtype)
+    return dataclasses.replace(result, goal=witness.goal.astype(jnp.int32), position=place)
+
+
+def discretise_for(problem: Problem, goal: Goal, resolution: Resolution) -> Discretisation:
     refinement = None
-    if layered and resumption_of(problem) is None:
+    if needs_grading(problem, goal) and resumption_of(problem) is None:
         refinement = RefinementTarget(goal.goal_depth(problem, resolution.cells))
     discrete = discretise(problem, resolution, refinement)
-    discrete = as_it_is_heading(problem, discrete, discrete.system, discrete.first)
-    aim, is_end = aim_of(problem, discrete, goal), isinstance(goal, EndOfChange)
+    return as_it_is_heading(problem, discrete, discrete.system, discrete.first)
+
+
+def task_for(
+    problem: Problem, discrete: Discretisation, goal: Goal, valid: Flag, steps: int, max_steps: int
+) -> Task:
+    aim, layered = goal.aim_of_all(problem, discrete), needs_grading(problem, goal)
     system, first = _with_last_node_kept(discrete, aim.event), discrete.first
-    zero = jnp.zeros_like(discrete.origin)
-    lead = jnp.where(
-        aim.sign > 0, aim.temperature - discrete.span[0], discrete.span[1] - aim.temperature
-    )
+    zero, lead = jnp.zeros_like(discrete.origin), lead_of(discrete, aim)
     event_value = aim.event.evaluate(system, first, zero)
-    controller = _controller(problem, discrete, aim, lead, event_value, is_end, steps)
+    controller = _controller(problem, discrete, aim, lead, event_value, goal.is_end, steps)
     controller = dataclasses.replace(
         controller, initial_time_scale=discrete.initial_time_scale if layered else zero
     )
@@ -69,6 +107,7 @@ def task_for(
     state = first_state(
         system, first, discrete.memory, discrete.freezing, step, controller, control, event_value
     )
+    state = state._replace(witness=witness_of(aim.event, system, first, zero))
 
     status = jnp.where((lead <= 0) & (not start.has_flux(problem)), Status.NEVER_FINISHES, RUNNING)
     status = jnp.where(event_value <= 0, Status.OK, status)
@@ -90,9 +129,7 @@ def _controller(
     system, zero = discrete.system, jnp.zeros_like(discrete.origin)
     drive = system.temperature_scale if start.has_flux(problem) else jnp.abs(lead)
     drive += 1e-6 * system.temperature_scale
-    is_whole, levels = isinstance(aim.event, AllPassed), _levels(system, aim)
-    short = positive(aim.sign * (discrete.first.enthalpy - levels))
-    heat = jnp.sum(system.mass * (short + system.material.margin))
+    is_whole, levels, heat = aim.is_whole, levels_of(system, aim), heat_to(discrete, aim)
     phi: Numeric
     if is_compound(problem):
         # Nothing is known of how its last front closes.
@@ -117,15 +154,6 @@ def _controller(
         phi=zero + phi,
         initial_time_scale=zero,
     )
-
-
-def _levels(system: System, aim: Aim) -> Array:
-    """Find the enthalpy of each node at the goal."""
-    levels = system.with_walls(jnp.zeros_like(system.mass) + aim.level, WALL_HEAT * aim.temperature)
-    if system.melting_share is None or not isinstance(aim.event, AllPassed):
-        return levels
-    # What does not count towards the goal may never get there, so steps do not wait for it.
-    return jnp.where(aim.event.watched > 0, levels, aim.sign * OUT_OF_REACH)
 
 
 def _first_rate(discrete: Discretisation, heat: Array) -> Array:

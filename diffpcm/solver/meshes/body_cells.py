@@ -5,6 +5,7 @@ shape function, so one on the face of a solid holds some of each.
 """
 
 import math
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -15,11 +16,20 @@ from jaxtyping import Array
 from diffpcm.problem.domains import domain_of
 from diffpcm.problem.domains.body import BodyDomain
 from diffpcm.problem.geometry.regions import Geometry, side_of
+from diffpcm.problem.parts import part_names
 from diffpcm.problem.problem import Problem
 from diffpcm.solver.meshes.axes import Axis, Layers, build_axis
-from diffpcm.solver.meshes.cell_contents import Contents, OnCells, along, contents_of, in_box, outer
+from diffpcm.solver.meshes.cell_contents import (
+    Contents,
+    OnCells,
+    along,
+    contents_of,
+    in_box,
+    outer,
+    part_shares,
+)
 from diffpcm.solver.meshes.layout import MeshLayout, layout_of, whole_layout
-from diffpcm.solver.meshes.mesh import OnNodes, Other
+from diffpcm.solver.meshes.mesh import OnNodes, Other, PartCells
 from diffpcm.solver.nodes import added, safe_ratio
 
 
@@ -108,6 +118,39 @@ def _metric(geometry: Geometry, axes: list[Axis]) -> tuple[list[Array], Array]:
     return lengths, 2 * math.pi * radius
 
 
+def _to_nodes(shares: list[Array], values: OnCells, but: int | None = None) -> Array:
+    """Share what the cells hold among their corners. `shares` are those of `_contacts`."""
+    for axis in (axis for axis in range(values.ndim) if axis != but):
+        low = values * along(shares[axis], axis, values.ndim)
+        values = _padded(low, axis, 0, 1) + _padded(values - low, axis, 1, 0)
+    return values
+
+
+def _to_corners(shares: list[Array], values: OnCells, corners: list[list[OnCells]]) -> Array:
+    """Do as `_to_nodes` does, but a cell with any of these `corners` gives all to them."""
+    inside = added(corner for row in corners for corner in row)
+    whole, each = jnp.where(inside > 0, 0, values), safe_ratio(values, inside)
+    cut = (jnp.pad(each * corners[x][y], ((x, 1 - x), (y, 1 - y))) for x in (0, 1) for y in (0, 1))
+    return _to_nodes(shares, whole) + added(cut)
+
+
+def build_part_cells(problem: Problem, axes: list[Axis], volume: OnCells) -> PartCells:
+    geometry = BodyDomain(problem).geometry
+    in_cells, cuts = part_shares(part_names(problem), geometry, axes)
+    shares, on_nodes = _contacts(geometry, axes)[0], []
+    for share, cut in zip(in_cells, cuts, strict=True):
+        held = _to_nodes(shares, volume * share)
+        if cut is not None:
+            # A node beyond the outline has the temperature of the material.
+            has_corner = added(corner for row in cut.corners for corner in row) > 0
+            inside = _to_corners(shares, volume * share * has_corner, cut.corners)
+            held = jnp.where(has_corner.any(), inside * safe_ratio(held.sum(), inside.sum()), held)
+        on_nodes.append(held.ravel())
+    widths = _metric(geometry, axes)[0]
+    nowhere = jnp.zeros((1,) * len(axes), volume.dtype)
+    return PartCells(jnp.stack(on_nodes), jnp.stack(in_cells), widths, nowhere, None)
+
+
 def build_cells(problem: Problem, cells: int, layers: Layers) -> BodyCells:
     geometry, layout = BodyDomain(problem).geometry, layout_of(problem, cells)
     count = len(layout.cells)
@@ -125,11 +168,7 @@ def build_cells(problem: Problem, cells: int, layers: Layers) -> BodyCells:
     mean_girth = (girth[1:] + girth[:-1]) / 2
     volume = mean_girth * outer([axis.width for axis in axes])
 
-    def to_nodes(values: OnCells, but: int | None = None) -> Array:
-        for axis in (axis for axis in range(count) if axis != but):
-            low = values * along(shares[axis], axis, count)
-            values = _padded(low, axis, 0, 1) + _padded(values - low, axis, 1, 0)
-        return values
+    to_nodes = partial(_to_nodes, shares)
 
     def face(axis: int, side: int, part: OnCells | float = 1.0) -> Array:
         section = part * volume / lengths[axis]
@@ -154,14 +193,7 @@ def build_cells(problem: Problem, cells: int, layers: Layers) -> BodyCells:
         """
         if crossings is None:
             return to_nodes(volume * values).ravel()
-        inside = added(corner for row in crossings.corners for corner in row)
-        whole, each = jnp.where(inside > 0, 0, volume * values), safe_ratio(volume * values, inside)
-        cut = (
-            jnp.pad(each * crossings.corners[x][y], ((x, 1 - x), (y, 1 - y)))
-            for x in (0, 1)
-            for y in (0, 1)
-        )
-        return (to_nodes(whole) + added(cut)).ravel()
+        return _to_corners(shares, volume * values, crossings.corners).ravel()
 
     def linked(axis: int, values: OnCells, on_edges: list[OnCells] | None = None) -> Array:
         weight = volume / (lengths[axis] * paths[axis])

@@ -1,5 +1,6 @@
 """This is the mesh of a body: its points, its fronts and its faces."""
 
+from collections.abc import Sequence
 from typing import ClassVar
 
 import equinox as eqx
@@ -17,10 +18,10 @@ from diffpcm.problem.geometry.layer import as_wall
 from diffpcm.problem.geometry.regions import FACE_NAMES
 from diffpcm.problem.problem import Problem
 from diffpcm.solver.meshes.axes import Axis, Layers
-from diffpcm.solver.meshes.body_cells import build_cells, open_sides
+from diffpcm.solver.meshes.body_cells import build_cells, build_part_cells, open_sides
 from diffpcm.solver.meshes.cell_contents import Contents, OnCells, along
 from diffpcm.solver.meshes.layout import MeshLayout, layout_of
-from diffpcm.solver.meshes.mesh import Fluxes, Located, Mesh, OnNodes, Opening
+from diffpcm.solver.meshes.mesh import Fluxes, Located, Mesh, OnNodes, Opening, PartCells
 from diffpcm.solver.meshes.scales import Scales
 from diffpcm.solver.nodes import added, safe_ratio, shifted, strides
 from diffpcm.solver.system.melt import Ring
@@ -98,6 +99,12 @@ class BodyMesh(Mesh):
             rights, shares, self.contents.fill[tuple(right - 1 for right in rights)] == 1
         )
 
+    def part_cells(self, problem: Problem) -> PartCells:
+        return build_part_cells(problem, list(self.axes), self.cell_volume)
+
+    def places(self, problem: Problem) -> Array:
+        return _points(problem, self.lines).reshape(-1, len(self.shape))
+
     def shell_volume(self, problem: Problem, depth: Scalar) -> Array:
         return self._shell_volumes(problem, jnp.atleast_1d(depth))[0]
 
@@ -124,6 +131,9 @@ class BodyMesh(Mesh):
 
     def heat_area(self, problem: Problem) -> Array:
         return jnp.ones_like(self.area)
+
+    def reference_area(self, problem: Problem) -> Array:
+        return self.area
 
     def fluxes(self, problem: Problem, losses: Float[Array, "times openings"]) -> Fluxes:
         by_name = {}
@@ -152,10 +162,7 @@ class BodyMesh(Mesh):
                 both = jnp.abs(jnp.arange(-count, count + 1))
                 values = [jnp.take(value, both, axis=index + 1) for value in values]
             lines.append(line)
-        points, geometry = list(jnp.meshgrid(*lines, indexing="ij")), BodyDomain(problem).geometry
-        if geometry.coordinates == "polar":
-            points[1] = geometry.arc(*points) / points[0]
-        return jnp.stack(points, axis=-1), values
+        return _points(problem, lines), values
 
     def rising(self, problem: Problem) -> tuple[float, ...]:
         geometry = BodyDomain(problem).shape.geometry
@@ -207,6 +214,13 @@ class BodyMesh(Mesh):
                 share *= (first + last) / (cell[0] + cell[1])
             core = jnp.sum(core * jnp.expand_dims(share, range(1, count - index)), axis=0)
         return material.sum() - core
+
+
+def _points(problem: Problem, lines: Sequence[Array]) -> Float[Array, "*nodes axes"]:
+    points, geometry = list(jnp.meshgrid(*lines, indexing="ij")), BodyDomain(problem).geometry
+    if geometry.coordinates == "polar":
+        points[1] = geometry.arc(*points) / points[0]
+    return jnp.stack(points, axis=-1)
 
 
 def body_shape(problem: Problem, cells: int) -> tuple[int, ...]:

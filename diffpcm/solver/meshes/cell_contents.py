@@ -77,9 +77,10 @@ def _covered(
     return first
 
 
-def contents_of(
-    problem: Problem, geometry: Geometry, axes: list[Axis], lengths: list[Array]
-) -> tuple[Contents, Crossings | None]:
+def _shares(
+    geometry: Geometry, axes: list[Axis]
+) -> tuple[list[Region], list[Cut | None], list[OnCells]]:
+    """List the regions that hold something, with the cut and each cell's share of each."""
     regions = [region for region in geometry.regions if not region.is_mark]
     cuts = [cut_by(region, axes, geometry.coordinates == "polar") for region in regions]
     shares = []
@@ -88,6 +89,28 @@ def contents_of(
         if region.pattern is not None:
             share *= jnp.asarray(region.pattern)[axes[0].pixel[index]][:, axes[1].pixel[index]]
         shares.append(share)
+    return regions, cuts, shares
+
+
+def part_shares(
+    names: list[str], geometry: Geometry, axes: list[Axis]
+) -> tuple[list[OnCells], list[Cut | None]]:
+    """Find each part's share of each cell, and any cut by its outline. A skin is in no part."""
+    regions, cuts, shares = _shares(geometry, axes)
+    zero = jnp.zeros([len(axis.width) for axis in axes], axes[0].width.dtype)
+
+    def share_of(name: str) -> OnCells:
+        first = zero + (name == "material")
+        return _covered(regions, shares, lambda region: float(region.part == name), first)
+
+    by_name = {region.part: cut for region, cut in zip(regions, cuts, strict=True)}
+    return list(map(share_of, names)), list(map(by_name.get, names))
+
+
+def contents_of(
+    problem: Problem, geometry: Geometry, axes: list[Axis], lengths: list[Array]
+) -> tuple[Contents, Crossings | None]:
+    regions, cuts, shares = _shares(geometry, axes)
     zero = jnp.zeros([len(axis.width) for axis in axes], axes[0].width.dtype)
 
     def total(value: Callable[[Region], Numeric], first: float = 0.0) -> OnCells:

@@ -2,12 +2,14 @@
 walls.
 """
 
+import itertools
 from collections.abc import Sequence
 from typing import ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
+from jax.scipy.special import gammaln
 from jaxtyping import Array, Float
 
 from diffpcm.core.tracing import Scalar
@@ -17,7 +19,7 @@ from diffpcm.problem.geometry.regions import FACE_NAMES
 from diffpcm.problem.geometry.shape import Wall
 from diffpcm.problem.problem import Problem, line_of
 from diffpcm.problem.surfaces.conditions import Insulated
-from diffpcm.solver.meshes.mesh import Fluxes, Located, Mesh, OnNodes, Opening, Other
+from diffpcm.solver.meshes.mesh import Fluxes, Located, Mesh, OnNodes, Opening, Other, PartCells
 from diffpcm.solver.meshes.radial import (
     Line,
     WallNodes,
@@ -28,7 +30,7 @@ from diffpcm.solver.meshes.radial import (
     volume_within,
 )
 from diffpcm.solver.meshes.scales import Scales
-from diffpcm.solver.nodes import safe_ratio, shifted
+from diffpcm.solver.nodes import added, safe_ratio, shifted
 from diffpcm.solver.system.melt import Ring
 from diffpcm.solver.system.readings import bracket
 
@@ -40,13 +42,19 @@ class LineMesh(Mesh):
         line: the material's own nodes.
         position: of every node, walls included.
         wall_nodes: how many lie in the inner walls, and in the outer.
+        solid_volume, half_cells: of a wall's cells: the volume, and the resistances from the node
+            to the low and to the high face.
+        part_of: each node's index in `part_names`.
     """
 
     shares_nodes: ClassVar[bool] = False
     least_softness: ClassVar[float] = 0.0
     line: Line
     position: OnNodes
+    solid_volume: OnNodes
+    half_cells: tuple[OnNodes, OnNodes]
     wall_nodes: tuple[int, int] = eqx.field(static=True)
+    part_of: tuple[int, ...] = eqx.field(static=True)
 
     @property
     def lines(self) -> tuple[Array, ...]:
@@ -98,6 +106,33 @@ class LineMesh(Mesh):
         right, share = bracket(self.position, positions)
         return Located([right], [share], (right > self._ends[0]) & (right <= self._ends[1]))
 
+    def part_cells(self, problem: Problem) -> PartCells:
+        shares = jnp.asarray(np.eye(max(self.part_of) + 1)[:, self.part_of], self.volume.dtype)
+        # A bare face has no volume, but belongs to its wall.
+        volume = added([self.volume, self.solid_volume, *(o.volume for o in self.others)]) + 1e-25
+        link = 0 * volume if self.solid_link is None else self.solid_link[0]
+        to_faces = self.half_cells[0] * shifted(link, 1), self.half_cells[1] * link
+        # A material's node on a face has half a cell.
+        width = safe_ratio(2 * volume - self.solid_volume, area_at(problem, self.position))
+        return PartCells(shares * volume, shares, [width], self.position, to_faces)
+
+    def places(self, problem: Problem) -> Array:
+        # The first and the last cell of a wall are at their extremes on its faces.
+        places, part_of = self.position, np.array(self.part_of)
+        sides = (
+            (problem.inner_walls, problem.inner_position, -1),
+            (problem.walls, line_of(problem).size, 1),
+        )
+        index = 0
+        for walls, face, way in sides:
+            for wall in walls:
+                index += 1
+                first, last = np.flatnonzero(part_of == index)[::way][[0, -1]]
+                places = places.at[first].set(face)
+                face = face + way * wall.thickness
+                places = places.at[last].set(face)
+        return places
+
     def shell_volume(self, problem: Problem, depth: Scalar) -> Array:
         if self._grows_outwards:
             ends = problem.inner_position, problem.inner_position + depth
@@ -128,6 +163,14 @@ class LineMesh(Mesh):
 
     def heat_area(self, problem: Problem) -> Array:
         return area_at(problem, self.position[-1])
+
+    def reference_area(self, problem: Problem) -> Array:
+        shape = line_of(problem)
+        if shape.inner_size is None and (problem.inner_surface is not None or problem.inner_walls):
+            return jnp.ones_like(self.position[0])
+        # A ball in 1/phi dimensions is a sphere, a metre of cylinder, or both sides of a slab.
+        half = 0.5 / jnp.asarray(shape.phi)
+        return 2 * jnp.pi**half / jnp.exp(gammaln(half)) * shape.size ** (2 * half - 1)
 
     def fluxes(self, problem: Problem, losses: Float[Array, "times openings"]) -> Fluxes:
         by_end = [jnp.zeros(len(losses), losses.dtype)] * 2
@@ -192,6 +235,7 @@ def build_line_mesh(problem: Problem, cells: int, scales: Scales | None) -> Line
     ends = [end for end, face in enumerate(problem.faces) if not isinstance(face, Insulated)]
     links = jnp.pad(through_walls("link", line.link), (0, 1))
     taper = jnp.where(links > 0, safe_ratio(links, shifted(links, 1)), 0)
+    part_of, indices = np.zeros(len(position), int), itertools.count(1)
     volumes, others, heated = through_walls("volume", line.volume), [], []
     # How far each node lies beyond the material's face on either side.
     for beyond, walls, of_layers in zip(
@@ -201,6 +245,7 @@ def build_line_mesh(problem: Problem, cells: int, scales: Scales | None) -> Line
         strict=True,
     ):
         for wall, count, end in zip(walls, of_layers, np.cumsum(of_layers), strict=True):
+            part_of[beyond >= end - count] = next(indices)
             if isinstance(wall, Layer):
                 inside = (beyond >= end - count) & (beyond < end)
                 others.append(Other(volumes * inside, (links * inside,)))
@@ -223,5 +268,11 @@ def build_line_mesh(problem: Problem, cells: int, scales: Scales | None) -> Line
         openings=tuple(Opening((0, end), end) for end in ends),
         line=line,
         position=position,
+        solid_volume=through_walls("solid_volume", jnp.zeros_like(line.volume)),
+        half_cells=(
+            jnp.concatenate([inner.far[::-1], 0 * line.volume, outer.near]),
+            jnp.concatenate([inner.near[::-1], 0 * line.volume, outer.far]),
+        ),
         wall_nodes=(before, after),
+        part_of=tuple(part_of.tolist()),
     )

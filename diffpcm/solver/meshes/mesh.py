@@ -55,6 +55,24 @@ class Other(NamedTuple):
     link: tuple[OnNodes, ...]
 
 
+class PartCells(NamedTuple):
+    """This tells where the parts lie, in the order of `part_names`. A line's cells are its nodes.
+
+    Attributes:
+        on_nodes: each part's volume at each node.
+        shares: its share of each cell.
+        widths: of the cells along each axis, in m, shaped to broadcast over the others.
+        position: of each cell of a line. A body has none that a profile could read, and has 0.
+        to_faces: as in `Parts`.
+    """
+
+    on_nodes: Float[Array, "parts nodes"]
+    shares: Float[Array, " parts *cells"]
+    widths: list[Array]
+    position: Array
+    to_faces: tuple[OnNodes, OnNodes] | None
+
+
 class Mesh(eqx.Module):
     """A mesh is the nodes of a problem, and the links between them.
 
@@ -118,6 +136,13 @@ class Mesh(eqx.Module):
     def locate(self, problem: Problem, positions: Array) -> Located: ...
 
     @abc.abstractmethod
+    def part_cells(self, problem: Problem) -> PartCells: ...
+
+    @abc.abstractmethod
+    def places(self, problem: Problem) -> Array:
+        """Find the position that each node stands for, as `simulate` takes one."""
+
+    @abc.abstractmethod
     def shell_volume(self, problem: Problem, depth: Scalar) -> Array:
         """Find the volume of the material that a front has passed, once it is this deep."""
 
@@ -141,6 +166,10 @@ class Mesh(eqx.Module):
     @abc.abstractmethod
     def heat_area(self, problem: Problem) -> Array:
         """Find the area that `Solution.stored_heat` is divided by, over the reference area."""
+
+    @abc.abstractmethod
+    def reference_area(self, problem: Problem) -> Array:
+        """Find the reference area in m²: an endless shape's per metre, and a slab's per m²."""
 
     @abc.abstractmethod
     def unfolded(self, problem: Problem, values: list[Array]) -> tuple[Array, list[Array]]:
@@ -213,6 +242,13 @@ class Padding(NamedTuple):
         if self.shape is None:
             return values
         return jnp.pad(values.reshape(self.mesh_shape), self._widths, constant_values=fill).ravel()
+
+    def unpadded(self, node: Int[Array, ""]) -> Int[Array, ""]:
+        """Turn the index of a padded node into that on the mesh."""
+        if self.shape is None:
+            return node
+        axes = zip(strides(self.shape), self.shape, strides(self.mesh_shape), strict=True)
+        return added(node // padded % size * stride for padded, size, stride in axes)
 
     def pad_face(self, side: Side, values: OnFace) -> OnFace:
         if self.shape is None or not values.ndim:

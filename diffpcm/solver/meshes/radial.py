@@ -50,7 +50,8 @@ class WallNodes(NamedTuple):
     bare face.
 
     `conductance[i]` and `link[i]` join node i to the one before it: for i = 0, the material's face.
-    The last three are as in `Line`, and 0 outside the layers.
+    `volume`, `link` and `inner_share` are as in `Line`, and 0 outside the layers. The last three
+    are 0 within them: the volume of a wall's cell, and the resistances from its node to its faces.
     """
 
     position: Nodes
@@ -60,6 +61,9 @@ class WallNodes(NamedTuple):
     volume: Nodes
     link: Nodes
     inner_share: Nodes
+    solid_volume: Nodes
+    near: Nodes
+    far: Nodes
 
 
 def _is_flat(problem: Problem) -> bool:
@@ -192,6 +196,9 @@ def _of_layer(
         volume=near + far,
         link=jnp.pad(1 / cell, (1, 0)),
         inner_share=jnp.where(width[0] > 0, far, near) / (near + far),
+        solid_volume=zero,
+        near=zero,
+        far=zero,
     )
 
 
@@ -215,6 +222,9 @@ def _of_wall(
         zero,
         zero,
         zero,
+        jnp.abs(width) * area,
+        near,
+        far,
     )
     return nodes, far[-1]
 
@@ -245,5 +255,5 @@ def build_walls(
         face = bounds[-1]
     if isinstance(walls[-1], Wall):
         zero, last = jnp.zeros_like(face), parts[-1].temperature[-1]
-        parts.append(WallNodes(face, zero, 1 / behind, last, zero, zero, zero))
+        parts.append(WallNodes(face, zero, 1 / behind, last, *[zero] * 6))
     return WallNodes(*map(jnp.hstack, zip(*parts, strict=True)))

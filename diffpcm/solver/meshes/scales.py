@@ -127,6 +127,25 @@ def depth_for_temperature(problem: Problem, position: Array, temperature: Numeri
     return min_of(jnp.stack(depths))
 
 
+def depth_for_extreme(problem: Problem, temperature: Numeric, sign: int) -> Array:
+    """Find the depth that heat has reached when some face has warmed to a temperature.
+
+    With a `sign` of −1, it has cooled to it.
+    """
+    domain, begin = domain_of(problem), problem.initial_time
+    first = start.initial_temperatures(problem).mean()
+    conductivity = at_temperature(problem.material.solid.conductivity, first)
+    depths, rise = (
+        [jnp.full_like(first, domain.thickness / GOAL_SHARE)],
+        jnp.subtract(temperature, first),
+    )
+    for face, diameter in zip(problem.faces, domain.diameters, strict=True):
+        gain = -sign * loss_of(face.at(begin, begin), rise, Setting(first, diameter, 1e9, begin))
+        drop = safe_ratio(conductivity * jnp.abs(rise), gain)
+        depths.append(jnp.where(gain > 0, drop, depths[0]))
+    return min_of(jnp.stack(depths))
+
+
 def sharpest_place(problem: Problem, profile: Profile) -> Array:
     """Find the front of a starting profile or, if it has none, its steepest part; in m."""
     position = jnp.asarray(profile.positions)

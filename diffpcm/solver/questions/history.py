@@ -264,7 +264,7 @@ def _simulate(
 
     at_times = dense_output(samples.time, elapsed, smoothing)
     read = problem, discrete, slices, samples, at_times
-    solution = solution_of(*read, times, history.status, history.steps, inputs)
+    solution = solution_of(*read, times, history.ending.status, history.ending.steps, inputs)
     if fields:
         on_nodes = read_fields(problem, discrete, times, samples, at_times, solution.status)
         solution = dataclasses.replace(solution, fields=on_nodes)
@@ -317,7 +317,7 @@ def _march(
 ) -> History:
     if discrete.is_padded and (count := len(positions)):
         positions = lengthened(positions, size_for(count, LEAST_POINTS, 4) - count)
-    save = saving_at(problem, discrete, positions, fields)
+    save = saving_at(problem, discrete, positions, fields, with_parts=not model.forward_only)
     limit = model.step_limit(problem, int(model.steps))
     limits = valid, int(model.steps), limit, model.capacity(limit, LEAST_BUFFER)
     if slices is not None:

@@ -11,20 +11,34 @@ from diffpcm.problem.result import Status
 from diffpcm.solver.marches.dense_output import DenseOutput
 from diffpcm.solver.marches.stores import read_store
 from diffpcm.solver.meshes.discretise import Discretisation
+from diffpcm.solver.meshes.padding import size_for
+from diffpcm.solver.meshes.parts import PartsOnMesh
 from diffpcm.solver.meshes.slices import Slices
+from diffpcm.solver.nodes import positive
 from diffpcm.solver.run.validity import in_range
 from diffpcm.solver.solution import Solution
 from diffpcm.solver.stepping.saving import SaveHistory
 from diffpcm.solver.stepping.task import Sample
 
+LEAST_PARTS = 2
+
 
 def saving_at(
-    problem: Problem, discrete: Discretisation, positions: Array, fields: bool = False
+    problem: Problem,
+    discrete: Discretisation,
+    positions: Array,
+    fields: bool = False,
+    with_parts: bool = True,
 ) -> SaveHistory:
     """Choose what a solution needs of each step, for one body or one capsule."""
     solids = discrete.memory.solids and discrete.memory.solids[0]
     points = discrete.points(problem, positions)
-    return SaveHistory(points, discrete.growth, discrete.first.enthalpy, solids, fields)
+    on_mesh = PartsOnMesh(problem, discrete)
+    # Lines share a program whether or not they have walls.
+    is_shared = discrete.is_padded and discrete.system.grid.is_line
+    count = size_for(len(on_mesh.names), LEAST_PARTS, 2) if is_shared else 0
+    parts = on_mesh.each(count) if with_parts else None
+    return SaveHistory(points, discrete.growth, discrete.first.enthalpy, solids, parts, fields)
 
 
 def solution_of(
@@ -47,6 +61,8 @@ def solution_of(
     histories = {"temperature": temperature} | _totals(
         problem, discrete, samples, at_times, started
     )
+    if samples.read.parts is not None:
+        histories |= _of_parts(problem, discrete, samples, at_times, times)
     area = discrete.mesh.whole_area
     if slices is not None:
         count = temperature.shape[1]
@@ -60,6 +76,21 @@ def solution_of(
         steps=steps,
         area=area,
     )
+
+
+def _of_parts(
+    problem: Problem, discrete: Discretisation, samples: Sample, at_times: DenseOutput, times: Array
+) -> dict[str, object]:
+    on_mesh = PartsOnMesh(problem, discrete)
+    read = jax.tree.map(lambda each: at_times(each[:, : len(on_mesh.names)]), samples.read.parts)
+    read = on_mesh.corrected(read, positive(times - problem.initial_time))
+    # A part that later inserts cover altogether has no temperature.
+    is_there = on_mesh.each(0).weights.sum(axis=0) > 0
+    read = jax.tree.map(lambda values: jnp.where(is_there, values, jnp.nan), read)
+    return {
+        kind: dict(zip(on_mesh.names, (discrete.origin + values).T, strict=True))
+        for kind, values in zip(("hottest", "coldest", "mean_temperature"), read, strict=True)
+    }
 
 
 def _totals(

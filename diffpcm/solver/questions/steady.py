@@ -67,7 +67,7 @@ class Steady(AtInstant):
     period: Scalar | None
 
     def check(self) -> None:
-        raise_if_any(_rules(self.problem, self.period))
+        raise_if_any(period_rules(self.problem, self.period))
         if self.period is None and (path := what_varies(self.problem)):
             raise InputError(
                 f"There is no steady state, since {path} varies in time. Make it constant, or give "
@@ -101,7 +101,7 @@ class Steady(AtInstant):
         super().raise_if_failed(answer)
 
 
-def _rules(problem: Problem, period: Scalar | None) -> list[Rule]:
+def period_rules(problem: Problem, period: Scalar | None) -> list[Rule]:
     if period is None:
         return []
     rules = [POSITIVE.rule("period", period)]
@@ -127,11 +127,11 @@ def what_varies(problem: Problem) -> str | None:
 @partial(Program, results=INSTANT_CLASSES)
 def _steady(problem: Problem, period: Array | None, model: Prepared) -> Instant:
     inputs = problem, period
-    valid = is_valid(problem) & all_hold(_rules(*inputs))
+    valid = is_valid(problem) & all_hold(period_rules(*inputs))
     problem, period = block_gradients(inputs, valid)
     discrete, slices = set_up(problem, model)
     if period is None:
-        reached, ending = settled(discrete, slices, int(model.steps), valid, *_limits(model))
+        reached, ending = settled(discrete, slices, int(model.steps), valid, *limits_of(model))
     else:
         reached, ending, _ = cycle_of(discrete, slices, period, model, valid)
     time = jnp.asarray(problem.initial_time)
@@ -140,7 +140,7 @@ def _steady(problem: Problem, period: Array | None, model: Prepared) -> Instant:
     return instant_of(problem, discrete, slices, reached, time, centre, *found, inputs)
 
 
-def _limits(model: Prepared) -> tuple[int, Capacity]:
+def limits_of(model: Prepared) -> tuple[int, Capacity]:
     assert model.max_steps is not None
     return model.max_steps, model.capacity(model.max_steps, LEAST_BUFFER)
 
@@ -154,9 +154,9 @@ def cycle_of(
         still = still._replace(system=in_mean_surroundings(still.system, length))
     else:
         layers = layers._replace(system=in_mean_surroundings(layers.system, length))
-    mean, ending = settled(still, layers, int(model.steps), valid, *_limits(model))
+    mean, ending = settled(still, layers, int(model.steps), valid, *limits_of(model))
     chosen = partial(jnp.where, ending.status == Status.OK)
     first = first_restart(discrete, slices)
     guess = jax.tree.map(chosen, mean.restart, first)
     interval = interval_of(discrete, slices, Landed(period), int(model.steps), valid)
-    return cycle_from(interval, first, guess, *_limits(model))
+    return cycle_from(interval, first, guess, *limits_of(model))

@@ -21,11 +21,11 @@ from diffpcm.core.rules import all_hold
 from diffpcm.core.tracing import Flag, concrete, is_traced, numpy_for, without_derivatives
 from diffpcm.problem.clock import clock_is_fine, clock_paths, from_start, rounding_of_series
 from diffpcm.problem.functions import TimeSeries
-from diffpcm.problem.problem import Problem, stream_of
+from diffpcm.problem.problem import Problem, resumption_of, stream_of
 from diffpcm.problem.result import EXTRAS, Model, Result, Status, extras_of
 from diffpcm.problem.surfaces.custom import follows_the_clock
 from diffpcm.solver.enthalpy import MOST_STEPS, Enthalpy, prepared, work
-from diffpcm.solver.goals import FrontDepth, Goal, LiquidFraction, as_goal, check_goal
+from diffpcm.solver.goals import FrontDepth, Goal, LiquidFraction, check_goal, goal_rules
 from diffpcm.solver.meshes.meshers import check_size, mesher_for
 from diffpcm.solver.run.grids import start_for_the_end
 from diffpcm.solver.run.question import Question, padding_for
@@ -47,7 +47,7 @@ class TimeToGoal(Question[Result]):
     start: State | None = None
 
     def check(self) -> None:
-        check_goal(self.problem, self.until)
+        check_goal(self.problem, self.until, is_resumed=self.start is not None)
 
     def for_comparison(self) -> Self:
         inputs = self.problem, self.until, self.start
@@ -145,9 +145,8 @@ class TimeToGoal(Question[Result]):
 @partial(Program, results=[Result])
 def _solve(problem: Problem, model: Model, until: Goal | None) -> Result:
     inputs = (problem, model, until)
-    valid = is_valid(inputs) & all_hold(
-        [*as_goal(until).rules_for(problem), *model.demands(problem)]
-    )
+    rules = goal_rules(problem, until, is_resumed=resumption_of(problem) is not None)
+    valid = is_valid(inputs) & all_hold([*rules, *model.demands(problem)])
     problem, model, until = block_gradients(inputs, valid)
     result = model.evaluate(problem, until, valid)
     status = jnp.where(jnp.isfinite(result.time), result.status, Status.NOT_CONVERGED)
@@ -161,6 +160,9 @@ def _solve(problem: Problem, model: Model, until: Goal | None) -> Result:
         name: nan_if(status != Status.OK if EXTRAS[name]["at_goal"] else ~valid, value, inputs)
         for name, value in extras_of(result).items()
     }
+    if result.goal is not None and result.position is not None:
+        extras["goal"] = jnp.where(status == Status.OK, result.goal, -1)
+        extras["position"] = jnp.where(status == Status.OK, result.position, jnp.nan)
     return Result(
         masked(result.time),
         status,

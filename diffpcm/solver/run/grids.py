@@ -14,7 +14,9 @@ from diffpcm.problem.problem import Problem, stream_of
 from diffpcm.solver.enthalpy import Enthalpy, cached_grid, work
 from diffpcm.solver.meshes.meshers import mesher_for
 
-Purpose = Literal["time", "history", "front", "fit", "fit of times", "optimum", "case file"]
+Purpose = Literal[
+    "time", "history", "metric", "front", "fit", "fit of times", "optimum", "case file"
+]
 
 DEFAULT_TOLERANCE = 0.01
 # A default grid usually changes by this much. A tighter tolerance starts finer.
@@ -32,6 +34,7 @@ FIN_CONTRAST = 2.0
 _GRIDS: dict[Purpose, tuple[tuple[int, int], ...]] = {
     "time": ((24, 64), (16, 48), (16, 48)),
     "history": ((160, 384), (32, 192), (20, 128)),
+    "metric": ((48, 192), (16, 96), (16, 64)),
     "front": ((400, 1000),),
     "fit": ((96, 384), (16, 96), (12, 96)),
     "fit of times": ((48, 128), (48, 128), (48, 128)),
@@ -41,6 +44,7 @@ _GRIDS: dict[Purpose, tuple[tuple[int, int], ...]] = {
 # A store has many capsules to solve, so some of its grids are coarser.
 _STORE_GRIDS = _GRIDS | {
     "history": ((32, 192), (16, 128), (12, 128)),
+    "metric": ((24, 128), (16, 96), (12, 64)),
     "fit": ((32, 192), *_GRIDS["fit"][1:]),
     "optimum": _GRIDS["time"],
     "case file": ((32, 128), *_GRIDS["case file"][1:]),

@@ -24,13 +24,14 @@ from diffpcm.solver.stepping.march import (
     attempt_step,
     begin,
     buffer,
+    ending_of,
     entry_at,
     event_time,
     is_running,
     record_of,
     written,
 )
-from diffpcm.solver.stepping.task import Ending, Found, Kept, Outcome, Progress, Record, Task
+from diffpcm.solver.stepping.task import Found, Kept, Outcome, Progress, Record, Task
 
 # A stretch holds this many attempts, unless its nodes × attempts × problems exceed the second.
 USUAL_STRETCH = 128
@@ -124,7 +125,7 @@ def pull_back(moving: Task, fixed: Task, seed: Found, buffer_length: int) -> tup
     end, (by_state, by_inputs) = sweep.end, sweep.adjoint
     gradient = by_inputs._replace(state=_where_given(moving.state, by_state))
     gradient = jax.tree.map(lambda slope: jnp.where(end.status == Status.OK, slope, 0), gradient)
-    return (Found(event_time(end), None), Ending(end.status, end.steps, None)), gradient
+    return (Found(event_time(end), None), ending_of(end, None)), gradient
 
 
 def _where_given(given: Tree, values: Tree) -> Tree:

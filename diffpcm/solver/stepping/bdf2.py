@@ -12,6 +12,7 @@ from diffpcm.solver.curves.material_model import Held, Memory
 from diffpcm.solver.nodes import Cells, PerProblem
 from diffpcm.solver.stepping.residual import Balance
 from diffpcm.solver.stepping.stirring import updated_stirring
+from diffpcm.solver.stepping.tallies import Tally
 from diffpcm.solver.stepping.zone_update import updated_zone
 from diffpcm.solver.system.system import Snapshot, System
 
@@ -25,6 +26,8 @@ class State(NamedTuple):
         event_value, crossing: the event function, and the time at which it passed through zero.
         lost: the heat that has left through each face, now and a step ago; None unless it is kept.
         gaps: the least of `System.gaps` so far; None unless they are kept.
+        witness: that of the event as it passed, if it has one.
+        tally: the running peaks and sums; None unless they are kept.
     """
 
     enthalpy: Cells
@@ -38,6 +41,8 @@ class State(NamedTuple):
     crossing: PerProblem
     lost: tuple[Array, Array] | None
     gaps: tuple[Cells, Cells] | None = None
+    witness: Array | None = None
+    tally: Tally | None = None
 
 
 class Coefficients(NamedTuple):

@@ -1,18 +1,34 @@
 """An event ends a march. Its event function depends on the state, and passes through zero."""
 
 import abc
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array
 
 from diffpcm.backend.passes import greatest, total
+from diffpcm.core.extremes import min_of
 from diffpcm.solver.nodes import Cells, Mask, PerProblem
-from diffpcm.solver.system.readings import Growth, Points
+from diffpcm.solver.system.readings import Growth
 from diffpcm.solver.system.system import Snapshot, System
+from diffpcm.solver.system.thermometers import Thermometer
 
 # The share of the latent heat by which the body's mean may pass the goal, at most, unfinished.
 OVERSHOOT = 0.005
+
+
+class Witness(NamedTuple):
+    """This tells which `goal` was met, and at which `node`. Both indices are floats.
+
+    A time short of the `instant` is the grid's delay in finding a contact temperature, and is 0.
+    """
+
+    goal: PerProblem
+    node: PerProblem
+    instant: PerProblem
 
 
 class Event(eqx.Module):
@@ -29,6 +45,10 @@ class Event(eqx.Module):
     @abc.abstractmethod
     def evaluate(self, system: System, now: Snapshot, time: PerProblem) -> PerProblem:
         """Evaluate the event function, which is positive until the goal is met."""
+
+    def witness(self, system: System, now: Snapshot, time: PerProblem) -> Witness | None:
+        """Tell what is nearest to the goal, where that can be one of several things."""
+        return None
 
     def limited(self, time: PerProblem, step: PerProblem) -> PerProblem:
         """Shorten a step that must not pass the event."""
@@ -140,18 +160,41 @@ class Grown(Event):
         return self.target - self.growth.grown(system, now)
 
 
-class AtPoint(Event):
-    """The temperature at a point has passed a target.
+class Risen(Event):
+    """The reading of a thermometer has risen to a target. `instant` is as in `Witness`."""
 
-    `sign` is 1 if it takes cooling to reach the `target`, and −1 if heating.
-    """
-
-    sign: PerProblem
+    reader: Thermometer
     target: PerProblem
-    point: Points
+    instant: PerProblem
 
     def evaluate(self, system: System, now: Snapshot, time: PerProblem) -> PerProblem:
-        return self.sign * (self.point.temperature(system, now)[0] - self.target)
+        return self.target - self.reader.read(system, now, time)
+
+    def witness(self, system: System, now: Snapshot, time: PerProblem) -> Witness:
+        return Witness(jnp.zeros_like(self.target), self.reader.node(now), self.instant)
+
+
+class Earliest(Event):
+    """Any of several events has come. Each counts as a share of its `distance` at the start."""
+
+    events: tuple[Event, ...]
+    distances: tuple[PerProblem, ...]
+
+    def _shares(self, system: System, now: Snapshot, time: PerProblem) -> Array:
+        pairs = zip(self.events, self.distances, strict=True)
+        return jnp.stack([event.evaluate(system, now, time) / far for event, far in pairs])
+
+    def evaluate(self, system: System, now: Snapshot, time: PerProblem) -> PerProblem:
+        return min_of(self._shares(system, now, time))
+
+    def witness(self, system: System, now: Snapshot, time: PerProblem) -> Witness:
+        zero = jnp.zeros_like(time)
+        each = (
+            event.witness(system, now, time) or Witness(zero, zero, zero) for event in self.events
+        )
+        numbered = [one._replace(goal=zero + index) for index, one in enumerate(each)]
+        columns = jax.tree.map(lambda *column: jnp.stack(column), *numbered)
+        return _at_least(self._shares(system, now, time), columns)
 
 
 class Either(Event):
@@ -192,8 +235,37 @@ class OverSlices(Event):
     of_one: Event
 
     def evaluate(self, system: System, now: Snapshot, time: PerProblem) -> PerProblem:
-        assert system.stream is not None
         remaining = self.of_one.evaluate(system, now, time)
         if isinstance(self.of_one, AllPassed):
-            return self.sign * greatest(jnp.where(system.stream.weights > 0, remaining, -jnp.inf))
+            return self.sign * system.most_of_slices(remaining)
         return self.sign * system.pooled(remaining)
+
+
+class InAnySlice(Event):
+    """This is the event of one capsule, in whichever slice of a store it comes first."""
+
+    of_one: Event
+
+    def evaluate(self, system: System, now: Snapshot, time: PerProblem) -> PerProblem:
+        return -system.most_of_slices(-self.of_one.evaluate(system, now, time))
+
+    def witness(self, system: System, now: Snapshot, time: PerProblem) -> Witness | None:
+        assert system.stream is not None
+        remaining = self.of_one.evaluate(system, now, time)
+        remaining = jnp.where(system.stream.weights > 0, remaining, jnp.inf)
+        each = self.of_one.witness(system, now, time)
+        return each and _at_least(remaining, each)
+
+
+def _at_least(values: Array, witnesses: Witness) -> Witness:
+    """Choose the witness that goes with the least of the values, on their first axis."""
+    index = lax.argmin(values, 0, jnp.int32)
+    is_chosen = lax.broadcasted_iota(jnp.int32, values.shape, 0) == index[None]
+    return Witness(*(total(jnp.where(is_chosen, column, 0)) for column in witnesses))
+
+
+def witness_of(event: Event, system: System, now: Snapshot, time: PerProblem) -> Array | None:
+    """Give an event's witness as one array, with no derivative."""
+    event, system, now, time = lax.stop_gradient((event, system, now, time))
+    found = event.witness(system, now, time)
+    return found and jnp.stack(found)

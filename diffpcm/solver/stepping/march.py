@@ -23,8 +23,10 @@ from diffpcm.solver.curves.material_model import Memory
 from diffpcm.solver.nodes import Cells, Mask, PerProblem, count_of
 from diffpcm.solver.stepping import step_limits
 from diffpcm.solver.stepping.bdf2 import State, balance_for, coefficients, predicted, remembered
+from diffpcm.solver.stepping.events import witness_of
 from diffpcm.solver.stepping.newton import attach, has_failed, limited, newton
 from diffpcm.solver.stepping.stirring import updated_stirring
+from diffpcm.solver.stepping.tallies import tallied
 from diffpcm.solver.stepping.task import (
     RUNNING,
     Controller,
@@ -150,6 +152,13 @@ def advance(task: Task, record: Record, local: Local | None = None) -> tuple[Sta
         lost,
         state.gaps and jax.tree.map(jnp.minimum, state.gaps, system.gaps(now, state.memory)),
     )
+    if state.tally is not None and lost is not None:
+        values = [watch.read(system, now, time) for watch in task.watches]
+        tally = tallied(state.tally, task.watches, values, lost, (state.next_step, state.step))
+        moved = moved._replace(tally=tally)
+    if state.witness is not None:
+        witness = jnp.asarray(witness_of(task.event, system, now, time))
+        moved = moved._replace(witness=jnp.where(crosses, witness, state.witness))
     reached = None
     if task.event.keeps_state:
         reached = _reached(system, state, moved, share, losses)
@@ -183,7 +192,8 @@ def _reached(
         (late.enthalpy, late.solids, late.states, after.lost[0]),
     )
     restart = early._replace(enthalpy=enthalpy, solids=solids, heating=late.heating, states=states)
-    return Reached(restart, after.enthalpy - before.enthalpy, after.step, losses, lost, after.gaps)
+    gain = after.enthalpy - before.enthalpy
+    return Reached(restart, gain, after.step, losses, lost, after.gaps, after.tally)
 
 
 def _differentiated_if(is_final: Mask | None, sizing: Tree) -> Tree:
@@ -273,6 +283,10 @@ def event_time(progress: Progress) -> PerProblem:
     return jnp.where(progress.status == Status.OK, progress.state.crossing, 0)
 
 
+def ending_of(progress: Progress, is_kept: Array | None) -> Ending:
+    return Ending(progress.status, progress.steps, is_kept, progress.state.witness)
+
+
 def march(task: Task, buffer_length: int | None, loop: Loop = lax.while_loop) -> Outcome:
     """Step until the event.
 
@@ -298,7 +312,7 @@ def march(task: Task, buffer_length: int | None, loop: Loop = lax.while_loop) ->
 
     end, saved, reached = loop(lambda carry: is_running(carry[0]), attempt, (start, saved, reached))
     samples, is_kept = saved or (None, None)
-    return Found(event_time(end), samples, reached), Ending(end.status, end.steps, is_kept)
+    return Found(event_time(end), samples, reached), ending_of(end, is_kept)
 
 
 def sample_like(task: Task) -> Sample:

@@ -11,6 +11,7 @@ from jaxtyping import Array, Float
 from diffpcm.backend.passes import total
 from diffpcm.solver.nodes import Cells, PerProblem, positive
 from diffpcm.solver.stepping.task import Save
+from diffpcm.solver.system.parts import Parts, PartTemperatures
 from diffpcm.solver.system.readings import Growth, Points
 from diffpcm.solver.system.stream import PerSlice
 from diffpcm.solver.system.system import Snapshot, System
@@ -38,6 +39,7 @@ class Reading(NamedTuple):
     fields: tuple[Cells, Cells] | None
     fractions: tuple[PerProblem, ...]
     along: Along | None = None
+    parts: PartTemperatures | None = None
 
 
 class SaveHistory(Save):
@@ -50,6 +52,7 @@ class SaveHistory(Save):
     growth: Growth
     first_enthalpy: Cells
     first_solids: Cells | None
+    parts: Parts | None
     fields: bool = eqx.field(static=True)
 
     def read(self, system: System, now: Snapshot) -> Reading:
@@ -64,6 +67,7 @@ class SaveHistory(Save):
             on_faces=lax.stop_gradient(system.on_faces(now.temperature)),
             fields=(now.temperature, now.fraction) if self.fields else None,
             fractions=tuple(total(phases.mass_share * now.fraction) for phases in system.several),
+            parts=self.parts and self.parts.read(now.temperature),
         )
 
 
@@ -75,7 +79,12 @@ class SaveSlices(Save):
     def read(self, system: System, now: Snapshot) -> Reading:
         each = self.each.read(system, now)
         along = Along(now.fluid, each.fraction, each.temperature)
-        return jax.tree.map(system.pooled, each)._replace(along=along)
+        means = jax.tree.map(system.pooled, each)._replace(along=along)
+        if each.parts is None:
+            return means
+        hottest = jax.vmap(system.most_of_slices)(each.parts.hottest)
+        coldest = -jax.vmap(system.most_of_slices)(-each.parts.coldest)
+        return means._replace(parts=PartTemperatures(hottest, coldest, means.parts.mean))
 
 
 class SaveNothing(Save):

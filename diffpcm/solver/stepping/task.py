@@ -10,6 +10,7 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 from diffpcm.solver.nodes import Cells, Mask, PerProblem
 from diffpcm.solver.stepping.bdf2 import State
 from diffpcm.solver.stepping.events import Event
+from diffpcm.solver.stepping.tallies import Tally, Watch
 from diffpcm.solver.system.restart import Restart
 from diffpcm.solver.system.system import Snapshot, System
 
@@ -64,6 +65,7 @@ class Task(NamedTuple):
     `status` is RUNNING unless the outcome is known before the first step. `final_from` is the
     number of the first step whose size is differentiated, where the surroundings vary in time.
     `ends` makes the march repeat an earlier one: it has the time that each attempt reached, or 0.
+    `watches` are the readings of any `State.tally`.
     """
 
     system: System
@@ -75,21 +77,26 @@ class Task(NamedTuple):
     max_steps: PerProblem
     final_from: PerProblem | None = None
     ends: Float[Array, " attempts *batch"] | None = None
+    watches: tuple[Watch, ...] = ()
 
 
 class Ending(NamedTuple):
-    """This tells how a march ended. `is_kept` tells which of the samples are those of a step."""
+    """This tells how a march ended.
+
+    `is_kept` tells which of the samples are those of a step. `witness` is as in `State`.
+    """
 
     status: Int[Array, "*batch"]
     steps: Int[Array, "*batch"]
     is_kept: Bool[Array, " attempts *batch"] | None
+    witness: Array | None = None
 
 
 class Reached(NamedTuple):
     """This is the state at an event, read within the step that passed it.
 
     `gain` is that of each node's enthalpy in the whole `step`, and `losses` are those at its end.
-    `lost` is as in `Sample`, and `gaps` as in `State`.
+    `lost` is as in `Sample`, and `gaps` and `tally` as in `State`.
     """
 
     restart: Restart
@@ -98,6 +105,7 @@ class Reached(NamedTuple):
     losses: Float[Array, " faces *batch"]
     lost: Float[Array, " faces *batch"]
     gaps: tuple[Cells, Cells] | None
+    tally: Tally | None = None
 
 
 class Kept(NamedTuple):

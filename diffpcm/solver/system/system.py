@@ -154,6 +154,12 @@ class System(eqx.Module):
         """Take the mean over any slices."""
         return values if self.stream is None else self.stream.mean(values)
 
+    def most_of_slices(self, values: Array) -> Array:
+        """Take the greatest over any slices."""
+        if self.stream is None:
+            return values
+        return greatest(jnp.where(self.stream.weights > 0, values, -jnp.inf))
+
     def in_every_slice(self, holds: Mask) -> Mask:
         return holds if self.stream is None else jnp.all(holds, axis=0)
 

@@ -1,0 +1,170 @@
+"""This module lays the parts of a problem on its mesh, and finds where unlike starts meet."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, Int
+
+from diffpcm.core.extremes import max_of
+from diffpcm.core.tracing import Numeric
+from diffpcm.problem.domains import domain_of
+from diffpcm.problem.geometry.layer import typical
+from diffpcm.problem.parts import has_unlike_starts, part_names, side_of, solids_of, starts_at
+from diffpcm.problem.problem import Problem, images_of, resumption_of
+from diffpcm.solver.meshes.discretise import Discretisation
+from diffpcm.solver.meshes.mesh import PartCells
+from diffpcm.solver.nodes import positive, safe_ratio
+from diffpcm.solver.system.parts import ABSENT, Contact, Parts, PartTemperatures
+from diffpcm.solver.system.thermometers import AtPosition, InPart
+
+# A node has the contact temperature after this many times that heat takes to cross a cell.
+SETTLING = 1.5
+# Skins and edges that coincide put up to so many cells of almost no width between two parts.
+THIN_CELLS = 3
+# That is less than this share of the widest cell.
+THIN = 1e-2
+
+
+class PartsOnMesh:
+    """These are the parts of one discrete problem. Nothing is computed until it is asked for."""
+
+    def __init__(self, problem: Problem, discrete: Discretisation) -> None:
+        self.problem, self.discrete, self.names = problem, discrete, part_names(problem)
+
+    def index(self, name: str) -> int:
+        """Find a part, or the mirror image that is solved in its place."""
+        return self.names.index(images_of(self.problem).get(name, name))
+
+    @functools.cached_property
+    def _cells(self) -> PartCells:
+        return self.discrete.mesh.part_cells(self.problem)
+
+    @property
+    def volumes(self) -> Float[Array, " parts"]:
+        """These are the volumes that are solved, per unit of the mesh's reference area."""
+        return self._cells.on_nodes.sum(axis=1)
+
+    def _of(self, volumes: Float[Array, "parts nodes"]) -> Parts:
+        pad, to_faces = self.discrete.padding.pad, self._cells.to_faces
+        weights = safe_ratio(volumes, volumes.sum(axis=1, keepdims=True))
+        return Parts(jax.vmap(pad)(weights).T, to_faces and (pad(to_faces[0]), pad(to_faces[1])))
+
+    def each(self, count: int) -> Parts:
+        """Give the nodes of every part, and then of the first again up to this `count`."""
+        order = [*map(self.index, self.names), *[0] * (count - len(self.names))]
+        return self._of(self._cells.on_nodes[np.array(order)])
+
+    def labels(self) -> Int[Array, " nodes"]:
+        """Find each node's part. On a face, an insert comes first, then the material."""
+        inside = self._cells.on_nodes > 0
+        is_wall = np.array(["walls." in name for name in self.names])
+        rank = 1 + np.where(is_wall, -1, 1) * np.arange(len(self.names)) / len(self.names)
+        return jnp.argmax(inside * rank.astype(np.float32)[:, None], axis=0).astype(jnp.int32)
+
+    def extreme(self, name: str | None, sign: int) -> InPart:
+        """Make the thermometer of the hottest point of a part or of the whole, or the coldest."""
+        on_nodes, contact = self._cells.on_nodes, None
+        if has_unlike_starts(self.problem):
+            contacts = self._contacts(self._starts.hottest if sign > 0 else self._starts.coldest)
+            leading = jnp.argmax(jnp.where(self.volumes > 0, sign * contacts.start, -jnp.inf))
+            index = leading if name is None else self.index(name)
+            contact = Contact(*(column[index] for column in contacts))
+        volumes = on_nodes.sum(axis=0) if name is None else on_nodes[self.index(name)]
+        one = jnp.ones_like(self.discrete.origin)
+        return InPart(sign * one, contact, one, self._of(volumes[None]))
+
+    def at_position(self, position: Array, watched: Numeric | None = None) -> AtPosition:
+        """Make the thermometer of a point, which watches for heat. `watched` is for `side_of`."""
+        problem, discrete, one = self.problem, self.discrete, jnp.ones_like(self.discrete.origin)
+        if not has_unlike_starts(problem):
+            return AtPosition(one, None, 0 * one, discrete.points(problem, position[None]))
+        side = side_of(problem, position, watched)
+        point = discrete.points(problem, side.position[None])
+        contacts = self._contacts(starts_at(problem, position) - discrete.origin)
+        solved = jnp.array(list(map(self.index, self.names)))[side.part]
+        contact = Contact(*(column[solved] for column in contacts))
+        # Away from the face, a point reads its own start, and needs no correction.
+        seen = point.temperature(discrete.system, discrete.first)[0] - contact.start
+        is_off = (jnp.abs(seen) > 1e-3 * (contact.above - contact.below)) & (contact.age <= 0)
+        duration = jnp.where(side.is_on_face | is_off, contact.duration, 0)
+        return AtPosition(one, contact._replace(duration=duration), one * side.is_on_face, point)
+
+    def corrected(self, read: PartTemperatures, elapsed: Array) -> PartTemperatures:
+        """Correct the histories of `each` part, as [time, part], for the first moments."""
+        if not has_unlike_starts(self.problem):
+            return read
+        order, time = np.array(list(map(self.index, self.names))), elapsed[:, None]
+        hottest, coldest, mean = (
+            Contact(*(column[order] for column in self._contacts(own))) for own in self._starts
+        )
+        return PartTemperatures(
+            hottest.corrected(read.hottest, time),
+            coldest.corrected(read.coldest, time),
+            jnp.where(time + mean.age > 0, read.mean, mean.start),
+        )
+
+    @functools.cached_property
+    def _cell_starts(self) -> Float[Array, " parts *cells"]:
+        starts = starts_at(self.problem, self._cells.position) - self.discrete.origin
+        return jnp.broadcast_to(starts, self._cells.shares.shape)
+
+    @functools.cached_property
+    def _starts(self) -> PartTemperatures:
+        count = len(self.names)
+        starts, shares = (a.reshape(count, -1).T for a in (self._cell_starts, self._cells.shares))
+        # A profile is one of a line, whose cells are its nodes.
+        weights = self._cells.on_nodes.T if domain_of(self.problem).axes == 1 else shares
+        read = Parts(safe_ratio(weights, weights.sum(axis=0)), None)
+        hottest, coldest = (
+            way * max_of(jnp.where(read.weights > 0, way * starts, ABSENT)) for way in (1, -1)
+        )
+        return PartTemperatures(hottest, coldest, jnp.sum(read.weights * starts, axis=0))
+
+    def _contacts(self, own: Float[Array, " parts"]) -> Contact:
+        """Describe the contacts of every part, for readings that start at its `own` temperature."""
+        coldest, hottest, duration = self._neighbours
+        resumption = resumption_of(self.problem)
+        age = jnp.full_like(own, resumption.age if resumption else 0.0)
+        below, above = coldest - own, hottest - own
+        below, above = jnp.where(below < 0, below, 0), jnp.where(above > 0, above, 0)
+        return Contact(own, below, above, lax.stop_gradient(duration), lax.stop_gradient(age))
+
+    @functools.cached_property
+    def _neighbours(self) -> tuple[Array, Array, Array]:
+        """Find for each part the coldest and the hottest start that it meets, and the duration."""
+        shares, count = self._cells.shares, len(self.names)
+        slowness = jnp.array([
+            solid.density * typical(solid.specific_heat) / typical(solid.conductivity)
+            for solid in solids_of(self.problem)
+        ])  # fmt: skip
+        slowness = jnp.tensordot(slowness.astype(shares.dtype), shares, 1)
+        main = jnp.argmax(shares, axis=0)
+        start = jnp.take_along_axis(self._cell_starts, main[None], 0)[0]
+        is_in = main == jnp.arange(count).reshape(-1, *[1] * main.ndim)
+        columns: tuple[list[Array], ...] = [], [], []
+        for axis, width in enumerate(self._cells.widths):
+            is_wide = (width > THIN * width.max()) | (main.ndim == 1)
+            crossing = slowness * width**2
+            cells = main, start, crossing
+            for way in (1, -1):
+                part, other, time = _next_cells(cells, is_wide, axis, way)
+                meets = is_in & is_wide & (part != main) & (other != start)
+                values = -other, other, SETTLING * jnp.maximum(time, crossing)
+                for column, value in zip(columns, values, strict=True):
+                    column.append(max_of(jnp.where(meets, value, ABSENT).reshape(count, -1).T))
+        cold, hottest, duration = (max_of(jnp.stack(column)) for column in columns)
+        return -cold, hottest, positive(duration)
+
+
+def _next_cells(cells: tuple[Array, ...], is_wide: Array, axis: int, way: int) -> list[Array]:
+    """Read these arrays in the next wide cell along an axis. At its end, a cell reads itself."""
+    found, size = list(cells), cells[0].shape[axis]
+    is_wide = jnp.broadcast_to(is_wide, cells[0].shape)
+    for distance in range(1 + THIN_CELLS, 0, -1):
+        index = np.clip(np.arange(size) + way * distance, 0, size - 1)
+        counts, *there = (jnp.take(values, index, axis) for values in (is_wide, *cells))
+        found = [jnp.where(counts, new, old) for new, old in zip(there, found, strict=True)]
+    return found
