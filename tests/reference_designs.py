@@ -1,5 +1,9 @@
 """Designs as users bring them, shared by the tests and the benchmarks."""
 
+import dataclasses
+
+import numpy as np
+
 import diffpcm as pcm
 
 GEL = pcm.Material(
@@ -83,3 +87,104 @@ def plain_store():
     """This is the same store, with a high conductivity in place of its fins."""
     ring = pcm.Shape.annulus(0.004, 0.018)
     return pcm.Problem(_salt(5.0, 5.0), ring, pcm.Insulated(), 338.15, inner_surface=_TAP_WATER)
+
+
+STILL_WAX = dataclasses.replace(pcm.material("RT42"), convection_factor=1.0)
+DAY = 86400.0
+
+
+def pulsed_sink(power=8000.0, wax=STILL_WAX):
+    """A plate under some wax is heated for a minute in every ten."""
+    pulse = pcm.TimeSeries([0, 1, 60, 61], [0, power, power, 0], period=600.0)
+    return pcm.Problem(
+        wax,
+        pcm.Shape.slab(0.003),
+        pcm.Convection(60.0, 298.15),
+        298.15,
+        inner_surface=pcm.HeatFlux(pulse),
+        inner_walls=[pcm.wall("aluminium_alloy", 0.003)],
+    )
+
+
+def sunny_wall():
+    """A board with wax in it lines a light wall, and the weather warms for a month."""
+    board = pcm.Material(
+        melting=pcm.MeltingRange(296.15, 299.15),
+        latent_heat=70e3,
+        solid=pcm.Phase(0.2, 1400, 900),
+        liquid=pcm.Phase(0.2, 1400, 900),
+        convection_factor=1,
+    )
+    hours = np.arange(24)
+    sun = pcm.TimeSeries(3600 * hours, 400 * np.sin(np.pi * (hours - 6) / 12).clip(0), period=DAY)
+    air = pcm.Convection(20.0, pcm.TimeSeries([0, 30 * DAY], [289.15, 294.15]), flux=sun)
+    return pcm.Problem(
+        board,
+        pcm.Shape.slab(0.02),
+        air,
+        296.15,
+        inner_surface=pcm.Convection(8.0, 297.15),
+        walls=[pcm.Wall(0.02, 0.04, 1400, 30)],
+    )
+
+
+def round_parcel():
+    """Chilled goods are wrapped in frozen wax, and then in foam."""
+    corner = corner_of_a_parcel()
+    wax, foam = corner.shape.inserts[0].material, pcm.Wall(0.04, 0.024, 1400, 35, 0.0, 293.15)
+    walls = [pcm.Layer(0.02, wax, initial_temperature=275.65), foam]
+    goods = pcm.Material(solid=corner.shape.inserts[1].solid)
+    return pcm.Problem(goods, pcm.Shape.sphere(0.1), corner.surface.top, 278.15, walls=walls)
+
+
+def heated_cell():
+    """A round cell makes 200 kW/m³, and is cooled by air."""
+    cell, air = pcm.Material(solid=pcm.Phase(0.7, 1040, 2500)), pcm.Convection(45.0, 298.0)
+    return pcm.Problem(cell, pcm.Shape.cylinder(0.016), air, 298.0, heat_source=2e5)
+
+
+def limits_and_metrics():
+    """List for each case a function of a problem and a grid, its problem, and what to vary."""
+
+    def time_to(goal):
+        return lambda problem, model: pcm.phase_change_time(problem, model, until=goal)
+
+    def metrics(*chosen, **span):
+        return lambda problem, model: pcm.measure(problem, list(chosen), model, **span).value
+
+    of_sink = [
+        pcm.PeakTemperature(),
+        pcm.LowestTemperature(position=0.0),
+        pcm.HeatOut("outer"),
+        pcm.TimeAbove(318.0, of="inner_walls.0"),
+    ]
+    of_wall = [
+        pcm.PeakTemperature(of="material"),
+        pcm.LowestTemperature(of="material"),
+        pcm.HeatIn("inner"),
+        pcm.HeatOut("inner"),
+        pcm.TimeAbove(297.5, position=0.0),
+        pcm.TimeBelow(296.0, of="material"),
+    ]
+    sink, wall = pulsed_sink(), sunny_wall()
+    settled = pcm.with_parameters(wall, {"surface.ambient": 292.15})
+    by_sink = "shape.size", "surface.h", "material.latent_heat"
+    by_wall = "shape.size", "inner_surface.h", "walls.0.conductivity"
+    by_parcel = "walls.0.thickness", "walls.1.conductivity", "shape.size"
+    window = pcm.FirstOf(pcm.Coldest(275.15, "material"), pcm.Hottest(281.15, "material"))
+    cold = pcm.with_parameters(round_parcel(), {"surface.ambient": 253.15})
+    brick = pcm.Problem(GEL, pcm.Brick(0.04, 0.06, 0.03), pcm.Convection(30.0, 243.15), 280.0)
+    late = pcm.FirstOf(pcm.Coldest(280.0), pcm.Hottest(299.0, "material"))
+    return {
+        "a heated cell": (time_to(pcm.Hottest(340.0)), heated_cell(), ("heat_source", "surface.h")),
+        "its centre": (time_to(pcm.CentreTemperature(340.0)), heated_cell(), ("shape.size",)),
+        "a warm parcel": (time_to(window), round_parcel(), by_parcel),
+        "a cold parcel": (time_to(window), cold, by_parcel),
+        "a brick": (time_to(pcm.Coldest(260.0)), brick, ("surface.h", "material.latent_heat")),
+        "a wall, after many days": (time_to(late), wall, by_wall),
+        "one pulse": (metrics(of_sink[0], *of_sink[2:], end=600.0), sink, by_sink),
+        "30 pulses": (metrics(of_sink[0], *of_sink[2:], end=18000.0), sink, by_sink),
+        "settled pulses": (metrics(*of_sink, period=600.0), sink, by_sink),
+        "30 days": (metrics(*of_wall, end=30 * DAY), wall, by_wall),
+        "a settled day": (metrics(*of_wall, period=DAY), settled, by_wall),
+    }

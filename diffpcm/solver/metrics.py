@@ -1,6 +1,7 @@
 """A metric of a history is one number that sums it up, such as its peak temperature."""
 
 import abc
+import dataclasses
 from collections.abc import Iterator, Sequence
 from dataclasses import KW_ONLY
 from typing import ClassVar, NamedTuple
@@ -96,10 +97,9 @@ class _OfTemperature(HistoryMetric):
 
     def watch(self, parts: PartsOnMesh) -> Watch:
         if self.position is None:
-            reader = parts.extreme(self.of, self.sign)
-            return Watch(reader, jnp.zeros_like(reader.sign))
+            return Watch(parts.extreme(self.of, self.sign))
         at = parts.at_position(jnp.asarray(self.position))
-        return Watch(eqx.tree_at(lambda one: one.sign, at, self.sign * at.sign), 0 * at.sign)
+        return Watch(dataclasses.replace(at, sign=self.sign * at.sign))
 
     def _details(self) -> list[str | None]:
         if self.position is None:

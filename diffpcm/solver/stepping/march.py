@@ -26,7 +26,7 @@ from diffpcm.solver.stepping.bdf2 import State, balance_for, coefficients, predi
 from diffpcm.solver.stepping.events import witness_of
 from diffpcm.solver.stepping.newton import attach, has_failed, limited, newton
 from diffpcm.solver.stepping.stirring import updated_stirring
-from diffpcm.solver.stepping.tallies import tallied
+from diffpcm.solver.stepping.tallies import limit_by_tally, tallied
 from diffpcm.solver.stepping.task import (
     RUNNING,
     Controller,
@@ -121,10 +121,22 @@ def advance(task: Task, record: Record, local: Local | None = None) -> tuple[Sta
     share = state.event_value / jnp.where(crosses, state.event_value - event_value, 1)
     crossing = jnp.where(crosses, state.time + state.next_step * share, state.crossing)
 
+    sample = lost = tally = None
+    if state.lost is not None:
+        scheme, losses = coefficients(state), system.losses(balance.faces, now, balance.couplings)
+        lost = scheme.past(*state.lost) + scheme.weight * losses, state.lost[0]
+    if task.save is not None and lost is not None:
+        sample = Sample(time, task.save.read(system, now), losses, lost[0])
+    if state.tally is not None and lost is not None:
+        values = [watch.read(system, now, time) for watch in task.watches]
+        tally = tallied(state.tally, task.watches, values, lost, (state.next_step, state.step))
+
     next_step, control = controller.next_step_size(system, state, now, event_value)
     next_step = jnp.minimum(next_step, GROWTH * state.next_step)
     next_step = step_limits.limit_by_tables(system, state, now, next_step, controller.steps)
     next_step = step_limits.limit_by_clock(system, time, now, next_step, controller.steps)
+    if tally is not None:
+        next_step = limit_by_tally(system, task.watches, tally, next_step, controller.steps)
     if system.varies_in_time or task.event.on_fixed_steps:
         next_step, control = _differentiated_if(record.is_final, (next_step, control))
     next_step = step_limits.limit_by_series(system, time, next_step, controller.steps)
@@ -132,12 +144,6 @@ def advance(task: Task, record: Record, local: Local | None = None) -> tuple[Sta
     next_step = jnp.maximum(next_step, jnp.finfo(time.dtype).eps * lax.stop_gradient(time))
     next_step, event_value = in_one_pass((next_step, event_value))
 
-    sample = lost = None
-    if state.lost is not None:
-        scheme, losses = coefficients(state), system.losses(balance.faces, now, balance.couplings)
-        lost = scheme.past(*state.lost) + scheme.weight * losses, state.lost[0]
-    if task.save is not None and lost is not None:
-        sample = Sample(time, task.save.read(system, now), losses, lost[0])
     memory = remembered(balance, now, gain, next_step / state.next_step)
     moved = State(
         enthalpy,
@@ -151,11 +157,8 @@ def advance(task: Task, record: Record, local: Local | None = None) -> tuple[Sta
         crossing,
         lost,
         state.gaps and jax.tree.map(jnp.minimum, state.gaps, system.gaps(now, state.memory)),
+        tally=tally,
     )
-    if state.tally is not None and lost is not None:
-        values = [watch.read(system, now, time) for watch in task.watches]
-        tally = tallied(state.tally, task.watches, values, lost, (state.next_step, state.step))
-        moved = moved._replace(tally=tally)
     if state.witness is not None:
         witness = jnp.asarray(witness_of(task.event, system, now, time))
         moved = moved._replace(witness=jnp.where(crosses, witness, state.witness))

@@ -13,12 +13,16 @@ from diffpcm.solver.nodes import PerProblem, positive, safe_ratio
 from diffpcm.solver.system.system import Snapshot, System
 from diffpcm.solver.system.thermometers import Thermometer
 
+# The share of `steps` for every e-fold fall of a reading's distance from its limit, down to this
+# share of its range.
+TAPER, NEAR = 0.04, 0.02
+
 
 class Watch(NamedTuple):
-    """This is a reading to follow, and a `limit` for it. A store gives that of its worst slice."""
+    """This is a reading to follow, and any `limit` on it. A store gives that of its worst slice."""
 
     reader: Thermometer
-    limit: PerProblem
+    limit: PerProblem | None = None
 
     def read(self, system: System, now: Snapshot, time: PerProblem) -> PerProblem:
         return system.most_of_slices(self.reader.read(system, now, time))
@@ -56,7 +60,7 @@ def first_tally(watches: tuple[Watch, ...], system: System, first: Snapshot, los
 
 
 def followed(
-    track: Track, value: PerProblem, limit: PerProblem, step: PerProblem, last_step: PerProblem
+    track: Track, value: PerProblem, limit: PerProblem | None, step: PerProblem, last_step: PerProblem
 ) -> Track:
     """Take a track through a `step`, to a new `value`. A `last_step` of 0 is a start."""
     rise = value - track.value
@@ -67,12 +71,7 @@ def followed(
     bulge = jnp.where(jnp.sign(bend) == jnp.sign(track.bend), -lesser * step**2, 0)
     top = track.value + safe_ratio((rise + bulge) ** 2, 4 * bulge)
     peak = jnp.where(bulge > jnp.abs(rise), top, value)
-
-    was_above, is_above = track.value > limit, value > limit
-    chord = jnp.where(was_above != is_above, rise, 1)
-    share = jnp.where(was_above != is_above, (limit - track.value) / chord, 0)
-    share -= jnp.clip(bulge / chord, -1, 1) * share * (1 - share)
-    above = jnp.where(was_above, share, 0) + jnp.where(is_above, 1 - share, 0)
+    above = 0.0 if limit is None else _share_above(track.value - limit, value - limit, bulge)
     return Track(
         value,
         slope,
@@ -81,6 +80,27 @@ def followed(
         jnp.where(value < track.least, value, track.least),
         track.beyond + step * above,
     )
+
+
+def _share_above(first: PerProblem, last: PerProblem, bulge: PerProblem) -> PerProblem:
+    """Find the share of a step in which a parabola between these two values lies above 0."""
+    crosses = (first > 0) != (last > 0)
+    rise = jnp.where(crosses, last - first, 1)
+    share = jnp.where(crosses, -first / rise, 0)
+    share -= jnp.clip(bulge / rise, -1, 1) * share * (1 - share)
+    return jnp.where(first > 0, share, 0) + jnp.where(last > 0, 1 - share, 0)
+
+
+def limit_by_tally(
+    system: System, watches: tuple[Watch, ...], tally: Tally, step: PerProblem, steps: PerProblem
+) -> PerProblem:
+    """Taper the steps as a reading passes its limit, or the slope of that instant is rough."""
+    for watch, track in zip(watches, tally.tracks, strict=True):
+        if watch.limit is not None:
+            near = NEAR * (track.peak - track.least + NEAR * system.pooled(system.temperature_scale))
+            rate = jnp.abs(track.slope) / (jnp.abs(track.value - watch.limit) + near)
+            step /= jnp.hypot(1, step * rate * TAPER * steps)
+    return step
 
 
 def tallied(
