@@ -27,6 +27,7 @@ _OF_STORE = {
     "heat_delivered": "J",
     "pressure_drop": "Pa",
 }
+_OF_PARTS = ("hottest", "coldest", "mean_temperature")
 _PICTURES = ("simulation.png", "body.png", "store.png")
 # Each time takes a file of its own.
 FIELD_TIMES = 61
@@ -58,12 +59,15 @@ def run(
     save_state: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Save the last state, as JSON.")
     ] = None,
+    sensitivity: Annotated[
+        bool, typer.Option("--sensitivity", help="Add those of the metrics in [simulate].")
+    ] = False,
 ) -> None:
     """Temperatures, the front and heat flows against time."""
     case = load(path)
     import numpy as np
 
-    from diffpcm.io.case.tasks import simulation_request
+    from diffpcm.io.case.tasks import simulation_metrics, simulation_request
     from diffpcm.io.output import save_table
 
     if fields and out is None:
@@ -72,6 +76,9 @@ def run(
     files = outputs(out, inputs, "simulation.csv", *_PICTURES, *_FIELD_FILES)
     if save_state is not None:
         _check_free(save_state, inputs, list(files.values()))
+    metrics = simulation_metrics(case)
+    if sensitivity and (start is not None or not metrics):
+        raise pcm.InputError("--sensitivity needs metrics in [simulate], and takes no --start.")
     state, duration = _start(case, start, steady, period)
     count = FIELD_TIMES if fields else 301
     times, positions = simulation_request(case, end, count, state, duration)
@@ -100,6 +107,9 @@ def run(
         columns["heat_generated (J/m²)"] = np.asarray(solution.heat_generated)
     for name, fraction in (solution.liquid_fractions or {}).items():
         columns[f"{name} liquid_fraction"] = np.asarray(fraction)
+    of_parts = {kind: getattr(solution, kind) for kind in _OF_PARTS}
+    for kind, by_part in of_parts.items():
+        columns |= {f"{name} {kind} (°C)": np.asarray(x) - 273.15 for name, x in by_part.items()}
     if files:
         from diffpcm import plots
 
@@ -132,7 +142,37 @@ def run(
             f"\nEstimated grid error: {np.sqrt(np.mean(error**2)):.2g} K rms, "
             f"{error.max():.2g} K at worst"
         )
-    show(as_json, record, text)
+    if metrics:
+        span = {"period": duration} if duration else {"end": float(times.max())}
+        found, lines = _measure(case, metrics, span, None if duration else state, sensitivity)
+        record, text = record | found, "\n".join([text, *lines])
+    show(as_json, record | of_parts, text)
+
+
+def _measure(
+    case: "Case", metrics: tuple, span: dict, state: "pcm.State | None", sensitivity: bool
+) -> tuple[dict, list[str]]:
+    """Find the metrics over the `span`, as entries of the record and lines of text."""
+    from diffpcm.problem.parameters import unit_of
+    from diffpcm.solver.metrics import name_of
+
+    measured = pcm.measure(case.problem, list(metrics), case.model, start=state, **span)
+    values = dict(zip(map(name_of, metrics), measured.value.tolist(), strict=True))
+    lines = ["", aligned([(name, f"{x:.6g} {unit_of(name)}") for name, x in values.items()])]
+    if not sensitivity:
+        return {"metrics": values}, lines
+    options = {"model": case.model, "formulas": case.formulas, **span}
+    slopes = {
+        name_of(one): pcm.design.sensitivities(case.problem, metric=one, **options)
+        for one in metrics
+    }
+    rows = [
+        (path, *(f"{x[path]:+.3f}" for x in slopes.values()))
+        for path in next(iter(slopes.values()))
+    ]
+    lines += ["", aligned([("for each e-fold of", *slopes), *rows])]
+    lines.append("A temperature changes by so many K, and any other metric by so many e-folds.")
+    return {"metrics": values, "sensitivities": slopes}, lines
 
 
 def _check_free(path: Path, inputs: list[Path], others: list[Path]) -> None:

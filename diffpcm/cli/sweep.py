@@ -45,7 +45,7 @@ def run(
 
     if table_format not in ("parquet", "csv"):
         raise pcm.InputError(f"--format is {table_format!r}; choose parquet or csv.")
-    designs, gradients = sweep_request(case)
+    designs, gradients, asked = sweep_request(case)
     files = outputs(out, case.files, f"sweep.{table_format}", "sweep.png", "sweep.json")
     if not files and designs.rows > MOST_PRINTED:
         raise pcm.InputError(
@@ -65,13 +65,15 @@ def run(
             case.problem,
             designs,
             model,
-            case.until,
+            asked,
             gradients,
             out or scratch,
             precision,
             chunk_size,
             scheduler,
             None,
+            case.formulas,
+            case._root.findings.formulas.units,
         )
         assert saved is not None
         for chunk in chunks:
@@ -96,15 +98,16 @@ def run(
 def _summary(saved: "SweepFolder") -> tuple[dict[str, Any], str]:
     import numpy as np
 
-    counts, low, high, outside = np.zeros(len(pcm.Status), int), np.inf, -np.inf, 0
-    coarse = 0
+    from diffpcm.problem.parameters import unit_of
+
+    counts, outside, coarse = np.zeros(len(pcm.Status), int), 0, 0
+    ranges = dict.fromkeys(saved.manifest.get("metrics", ["time"]), (np.inf, -np.inf))
     for _, columns in saved.chunks():
         counts += np.bincount(columns["status"], minlength=len(counts))
         solved = columns["status"] == pcm.Status.OK
-        low, high = (
-            columns["time"][solved].min(initial=low),
-            columns["time"][solved].max(initial=high),
-        )
+        for name, (low, high) in ranges.items():
+            values = columns[name][solved]
+            ranges[name] = values.min(initial=low), values.max(initial=high)
         outside += int(np.sum(solved & ~columns["in_range"]))
         coarse += int(np.sum(solved & ~columns.get("resolved", solved)))
     tally = {
@@ -115,7 +118,10 @@ def _summary(saved: "SweepFolder") -> tuple[dict[str, Any], str]:
     text = f"{counts.sum():,} designs: " + ", ".join(
         f"{n:,} {name.replace('_', ' ')}" for name, n in tally.items()
     )
-    text += f"\nTimes from {low:.5g} to {high:.5g} s" * bool(counts[0])
+    for name, (low, high) in ranges.items():
+        subject = "Times" if name == "time" else name
+        text += f"\n{subject} from {low:.5g} to {high:.5g} {unit_of(name)}" * bool(counts[0])
+    ends = dict(zip(("shortest", "longest"), ranges.get("time", ()), strict=False))
     if outside:
         text += f"\nWarning: {outside:,} are outside the range of the model: {OUT_OF_RANGE}."
     if coarse:
@@ -124,8 +130,7 @@ def _summary(saved: "SweepFolder") -> tuple[dict[str, Any], str]:
         "unresolved": coarse,
         "rows": counts.sum(),
         "status": tally,
-        "shortest": low,
-        "longest": high,
+        **(ends or {"ranges": ranges}),
         "out_of_range": outside,
     }, text
 

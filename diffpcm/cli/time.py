@@ -56,11 +56,15 @@ def run(
     if result.regime is not None:
         record["regime"] = pcm.analytic.REGIMES[int(result.regime)]
     lines = _describe(result)
+    if result.goal is not None:
+        record |= {"goal": result.goal, "position": result.position}
+        lines.insert(1, _describe_goal(case.until, result))
     uncertain = {name: std for name, std in case.uncertain.items() if not name.startswith("probe.")}
     arguments: Any = {"model": model, "until": case.until}
     figures: dict[str, tuple[str, object]] = {}
     if sensitivity:
-        slopes = record["sensitivities"] = pcm.design.sensitivities(case.problem, **arguments)
+        slopes = pcm.design.sensitivities(case.problem, formulas=case.formulas, **arguments)
+        record["sensitivities"] = slopes
         lines += [
             "",
             aligned(
@@ -115,6 +119,27 @@ def _describe(result: "pcm.Result") -> list[str]:
         )
         lines.append(f"{kind}: {error:.3g} s ({error / (float(result.time) or 1):.2%})")
     return lines
+
+
+def _describe_goal(until: Any, result: "pcm.Result") -> str:
+    import numpy as np
+
+    from diffpcm.io.case.goals import GOALS
+    from diffpcm.problem.parameters import unit_of
+
+    goal = getattr(until, "goals", [until])[int(np.asarray(result.goal))]
+    key = next(key for key, kind in GOALS.items() if kind is type(goal))
+    value = f"{goal.value:g} {unit_of(key)}".strip()
+    if key not in ("liquid_fraction", "front_depth"):
+        value = f"{goal.value - 273.15:g} °C"
+    part = f" of {goal.of}" if getattr(goal, "of", None) else ""
+    place = np.ravel(np.asarray(result.position))
+    where = (
+        f", at the position ({', '.join(f'{x:.4g}' for x in place)})"
+        if np.isfinite(place).all()
+        else ""
+    )
+    return f"Ended by: {key} = {value}{part}{where}"
 
 
 def _describe_draws(drawn: "MonteCarlo") -> list[str]:

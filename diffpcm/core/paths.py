@@ -66,12 +66,18 @@ def _follow(root: Any, path: str) -> Any:
     return root
 
 
-def _require(root: Any, path: str) -> None:
+def has_parameter(root: object, path: str) -> bool:
     try:
         _follow(root, path)
     except KeyError:
+        return False
+    return True
+
+
+def _require(root: Any, path: str) -> None:
+    if not has_parameter(root, path):
         hint = suggestion(path, parameter_paths(root))
-        raise InputError(f"There is no parameter {path!r}. {hint}") from None
+        raise InputError(f"There is no parameter {path!r}. {hint}")
 
 
 def get_parameter(problem: Component, path: str) -> Any:

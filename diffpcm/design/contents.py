@@ -1,21 +1,22 @@
 """This module finds what a container holds: its heat, its mass and its volume."""
 
-import math
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.scipy.special import gammaln
 from jaxtyping import Array
 
 from diffpcm.core.tracing import Scalar
 from diffpcm.problem.geometry.shape import Wall
+from diffpcm.problem.material_regions import material_regions
+from diffpcm.problem.parts import solids_of
 from diffpcm.problem.problem import Problem, line_of, stream_of
 from diffpcm.problem.stores import store_of
 from diffpcm.solver.goals import Goal, as_goal
 from diffpcm.solver.marches.aims import Aim
 from diffpcm.solver.meshes.body_mesh import BodyMesh
 from diffpcm.solver.meshes.discretise import Discretisation, Resolution, discretise
+from diffpcm.solver.meshes.parts import PartsOnMesh
 from diffpcm.solver.meshes.slices import whole_area
 
 
@@ -39,18 +40,35 @@ def contents_of(problem: Problem, until: Goal | None) -> Contents:
     problem = jax.tree.map(jnp.asarray, problem)
     discrete = discretise(problem, Resolution(16, 1))
     if stream_of(problem) is None:
-        each, area = _per_area(problem, discrete, as_goal(until).aim_of_all(problem, discrete))
+        each = _per_area(problem, discrete, as_goal(until).aim_of_all(problem, discrete))
+        area = discrete.mesh.reference_area(problem)
         return Contents(*(area * part for part in each))
     store, area = store_of(problem), whole_area(problem, discrete)
-    heat, mass, volume, solid = (area * part for part in _per_area(problem, discrete, None)[0])
+    heat, mass, volume, solid = (area * part for part in _per_area(problem, discrete, None))
     fluid = store.passage.fluid_volume
     return Contents(heat, mass + fluid * store.fluid.density, volume + fluid, solid)
 
 
-def _per_area(
-    problem: Problem, discrete: Discretisation, aim: Aim | None
-) -> tuple[Contents, Array]:
-    """Find the contents per unit of the mesh's reference area, and that area."""
+def part_contents(problem: Problem, name: str) -> tuple[Array, Array]:
+    """Find the mass and the volume of one part."""
+    problem = jax.tree.map(jnp.asarray, problem)
+    discrete = discretise(problem, Resolution(4, 1))
+    parts, paths = PartsOnMesh(problem, discrete), [one.path for one in material_regions(problem)]
+    volume = parts.volumes[index := parts.index(name)]
+    if name in paths:
+        mass = discrete.masses[paths.index(name)].sum()
+    else:
+        mass = volume * solids_of(problem)[index].density
+    area = (
+        whole_area(problem, discrete)
+        if stream_of(problem)
+        else discrete.mesh.reference_area(problem)
+    )
+    return area * mass, area * volume
+
+
+def _per_area(problem: Problem, discrete: Discretisation, aim: Aim | None) -> Contents:
+    """Find the contents per unit of the mesh's reference area."""
     mesh, mass = discrete.mesh, discrete.mass
     heat = jnp.asarray(jnp.nan)
     if aim is not None:
@@ -63,10 +81,10 @@ def _per_area(
         heat += aim.sign * mesh.capacity @ (mesh.solid_start - discrete.origin - aim.temperature)
     solid = jnp.sum(volume * (1 - solids.fill))
     whole_mass = mass.sum() + jnp.sum(volume * solids.density)
-    return Contents(heat, whole_mass, volume.sum(), solid), mesh.area
+    return Contents(heat, whole_mass, volume.sum(), solid)
 
 
-def _with_walls(problem: Problem, heat: Array, mass: Array) -> tuple[Contents, Array]:
+def _with_walls(problem: Problem, heat: Array, mass: Array) -> Contents:
     """Add the walls, starting from the material's values per unit of area at `shape.size`."""
     shape = line_of(problem)
     size, phi, solid = shape.size, shape.phi, jnp.zeros_like(mass)
@@ -81,9 +99,4 @@ def _with_walls(problem: Problem, heat: Array, mass: Array) -> tuple[Contents, A
             # A layer's mass is among that of the materials.
             mass += wall.density * layer if isinstance(wall, Wall) else 0
             solid, face = solid + layer, face + way * wall.thickness
-    # The area of a ball in 1/phi dimensions: a sphere, a metre of cylinder, or both sides of a
-    # slab.
-    area = 2 * math.pi ** (0.5 / phi) / jnp.exp(gammaln(0.5 / phi)) * size ** (1 / phi - 1)
-    if shape.inner_size is None and (problem.inner_surface is not None or problem.inner_walls):
-        area = jnp.ones_like(area)
-    return Contents(heat, mass, shape.volume_per_area + solid, solid), area
+    return Contents(heat, mass, shape.volume_per_area + solid, solid)

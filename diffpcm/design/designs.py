@@ -11,13 +11,17 @@ from numpy.typing import ArrayLike
 
 from diffpcm.core.arrays import float_array, one_float
 from diffpcm.core.errors import InputError
+from diffpcm.design.choices import Choice, Choices, choices_of, is_choice
 
 MOST_ROWS = 100_000_000
 
 
 class Designs(abc.ABC):
+    """This is the base of the designs of a sweep. A material is its index among its `choices`."""
+
     paths: tuple[str, ...]
     rows: int
+    choices: Choices
 
     @abc.abstractmethod
     def chunks(self, size: int) -> Iterator[np.ndarray]:
@@ -48,10 +52,23 @@ def _column(path: str, values: ArrayLike) -> np.ndarray:
     return column
 
 
+def _distinct(path: str, column: list[object]) -> tuple[list[Choice], list[int]]:
+    """Find the materials of a column, and each row's index among them."""
+    keys = [one if isinstance(one, str) else id(one) for one in column]
+    distinct = dict(zip(keys, column, strict=True))
+    indices = {key: index for index, key in enumerate(distinct)}
+    return choices_of(path, list(distinct.values())), [indices[key] for key in keys]
+
+
 class Grid(Designs):
     """A grid is every combination, the last parameter varying fastest."""
 
     def __init__(self, axes: Mapping[str, Any]) -> None:
+        self.choices = {path: choices_of(path, axes[path]) for path in axes if is_choice(path)}
+        for path, choices in self.choices.items():
+            if len({choice.label for choice in choices}) < len(choices):
+                raise InputError(f"{path} has the same name twice.")
+        axes = {**axes, **{path: range(len(each)) for path, each in self.choices.items()}}
         self._set(
             axes,
             math.prod(
@@ -82,7 +99,12 @@ class Table(Designs):
     """
 
     def __init__(self, columns: Any) -> None:
-        self.columns = [_column(path, columns[path]) for path in columns]
+        self.choices, self.columns = {}, []
+        for path in columns:
+            values = columns[path]
+            if is_choice(str(path)):
+                self.choices[path], values = _distinct(path, list(values))
+            self.columns.append(_column(path, values))
         if len({len(column) for column in self.columns}) > 1:
             raise InputError("The columns of a table of designs must be equally long.")
         self._set(columns, len(self.columns[0]) if self.columns else 0)
@@ -111,6 +133,9 @@ class Sobol(Designs):
         seed: int = 0,
     ) -> None:
         self._set(bounds, int(count))
+        self.choices = {}
+        for path in filter(is_choice, bounds):
+            raise InputError(f"{path} has no bounds. Sweep materials on a grid, or in a table.")
         self.seed, self.is_log = seed, np.array([path in log for path in bounds])
         pairs = [tuple(map(one_float, ends)) for ends in bounds.values()]
         for path, ends, is_log in zip(bounds, pairs, self.is_log, strict=True):

@@ -15,18 +15,19 @@ import numpy as np
 
 from diffpcm.core.component import Component, Remark, holds
 from diffpcm.core.errors import InputError
+from diffpcm.design.choices import is_choice
 from diffpcm.files import atomic, expanded, write_text
 from diffpcm.problem.materials.material import FLOW_PROPERTIES
 from diffpcm.problem.materials.melt_convection import MeltConvection
 from diffpcm.problem.parameters import unit_of
-from diffpcm.problem.result import EXTRAS, Status
+from diffpcm.problem.result import Status
 
 if TYPE_CHECKING:
     import xarray
 
 FORMAT = "diffpcm sweep"
-# Version 1 lacks the column "resolved".
-VERSION = 2
+# Version 1 lacks the column "resolved". Version 3 may have columns of text, and no "time".
+VERSION = 3
 Columns = dict[str, np.ndarray]
 
 
@@ -176,10 +177,11 @@ def dataset(manifest: dict[str, Any], chunks: Iterable[tuple[int, Columns]]) -> 
     import xarray
 
     paths, shape, size = manifest["paths"], manifest["shape"], manifest["chunk_size"]
-    axes = [np.empty(length) for length in shape or ()]
+    kinds = (object if is_choice(path) else float for path in paths)
+    axes = [np.empty(length, kind) for length, kind in zip(shape or (), kinds, strict=False)]
     whole: Columns = {}
     for index, columns in chunks:
-        rows = np.arange(index * size, index * size + len(columns["time"]))
+        rows = np.arange(index * size, index * size + len(columns["status"]))
         for name, values in columns.items():
             if shape and name in paths:
                 axes[paths.index(name)][np.unravel_index(rows, shape)[paths.index(name)]] = values
@@ -200,8 +202,9 @@ def dataset(manifest: dict[str, Any], chunks: Iterable[tuple[int, Columns]]) -> 
         coordinates,
         {"model": manifest["model"], "format_version": manifest.get("format_version", VERSION)},
     )
-    for name in {"time", *EXTRAS} & set(data):
-        found[name].attrs["units"] = unit_of(name)
+    for name in data:
+        if not name.startswith("gradient.") and unit_of(name):
+            found[name].attrs["units"] = unit_of(name)
     found["status"].attrs |= {
         "flag_values": list(map(int, Status)),
         "flag_meanings": " ".join(s.name.lower() for s in Status),

@@ -3,83 +3,30 @@ objectives.
 """
 
 import dataclasses
-from collections.abc import Iterator, Mapping, Sequence
-from functools import partial
+from collections import Counter
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 import jax
 import numpy as np
 
-from diffpcm.analytic.refined import Refined
-from diffpcm.core.errors import InputError
+from diffpcm.core.errors import InputError, warn
 from diffpcm.core.progress import stage
 from diffpcm.core.tracing import Numeric
-from diffpcm.design import descent
-from diffpcm.design.designs import Sobol
+from diffpcm.design.choices import choices_of, is_choice, naming, variants
 from diffpcm.design.filler import Filler
-from diffpcm.design.study import AtLeast, AtMost, Maximize, Minimize, Study
+from diffpcm.design.formulas import Given
+from diffpcm.design.optimizer import Log, Optimizer
+from diffpcm.design.optimum import Optimum, Trial
+from diffpcm.design.study import AtLeast, AtMost, Maximize, Minimize, Setting, Study
 from diffpcm.problem.problem import Problem
-from diffpcm.problem.result import Model, NotApplicableError, SolveError
-from diffpcm.solver.enthalpy import Enthalpy, work
+from diffpcm.problem.result import Model
 from diffpcm.solver.goals import Goal
-from diffpcm.solver.run.grids import default_grid, is_quick
-from diffpcm.solver.run.refinement import (
-    doublings,
-    is_resolved,
-    relative_difference,
-    warn_if_unresolved,
-)
-from diffpcm.solver.solve import starting_model
-
-# A body or a store takes too long for a search's many steps, so this many starts are finished.
-BODY_STARTS = 2
-# A constraint this close to its limit, relatively, counts as binding.
-BINDING = 5e-3
-# Ends of the search that lie further apart than this, on the unit cube, may be separate optima.
-DISTINCT = 0.15
-
-
-@dataclasses.dataclass(frozen=True)
-class Outcome:
-    """This is a constraint or a bound at the optimum.
-
-    `gain` is the improvement of the objective for each unit by which `limit` is relaxed.
-    """
-
-    name: str
-    value: float
-    limit: float
-    met: bool
-    binding: bool
-    gain: float
-
-
-@dataclasses.dataclass(frozen=True)
-class Optimum:
-    """If not `feasible`, the design that comes nearest. Values are from the finer, checking grid.
-
-    Attributes:
-        bounds: those that a variable rests on.
-        in_range: False if a correlation or closed form is outside its range at this design, or if
-            its melt would circulate and the problem has no `melt_convection`.
-        solves: evaluations by each kind of model.
-        path: the variables and the "objective" at each design on the way down to this one.
-    """
-
-    feasible: bool
-    variables: dict[str, float]
-    objective: float
-    constraints: list[Outcome]
-    bounds: list[Outcome]
-    problem: Problem
-    in_range: bool
-    solves: dict[str, int]
-    path: list[dict[str, float]] = dataclasses.field(default_factory=list)
 
 
 def optimize(
     problem: Problem,
-    variables: Mapping[str, tuple[float, float]],
+    variables: Mapping[str, Any],
     objective: Minimize | Maximize,
     constraints: Sequence[AtMost | AtLeast] = (),
     *,
@@ -89,19 +36,29 @@ def optimize(
     reverse: Mapping[str, Numeric] | None = None,
     h_std: float | None = None,
     starts: int = 6,
+    end: float | None = None,
+    period: float | None = None,
+    formulas: Given = None,
+    callback: Callable[[Trial], object] | None = None,
 ) -> Optimum:
     """Search from several starts, finish with the solver, and check on a finer grid; in float64.
 
     The search uses `Refined()` where it applies, and otherwise the solver. A body in two or three
-    dimensions, or a store, is only solved at each start, and descends from the best two.
+    dimensions, a store or a history is only solved at each start, and descends from the best two.
+    After a `KeyboardInterrupt` it warns, and returns the best design so far as `interrupted`.
 
     Args:
-        variables: `(low, high)` by dotted path; "filler.fraction" varies the `filler`.
+        variables: `(low, high)` by dotted path; "filler.fraction" varies the `filler`. The path
+            of a material takes a list of materials or their names, and each is tried in turn.
         model: the model to finish with; by default `Enthalpy(48, 128)`, or the default grid of a
             time for a body or a store. A `tolerance` refines it until the best design meets that.
         reverse: parameter values for the opposite process, for a metric such as "melting_time" of
             a problem that freezes. By default the start and the ambient swap.
         h_std: the relative standard deviation of h, log-normal, for constraints with a probability.
+        end, period: for a metric of a history, as for `measure`.
+        formulas: for each parameter that follows others, a text such as "2 * shape.radius" or a
+            JAX function of the values by name. A formula may use new names among the `variables`.
+        callback: is called with each `Trial`, as soon as it has been solved.
 
     Example:
         >>> from diffpcm.design import AtMost, Maximize
@@ -112,18 +69,27 @@ def optimize(
         >>> round(best.variables["shape.size"], 3)
         0.011
     """
+    aims, log = _aims([objective], constraints), Log(callback)
+    setting = Setting(until, filler, reverse, h_std, end, period, formulas)
+    limits, found = [constraint.limit for constraint in constraints], []
     with jax.enable_x64(True), stage("Optimising"):
-        study = Study(
-            problem, variables, _aims([objective], constraints), until, filler, reverse, h_std
-        )
-        return _Optimizer(study, model, starts).run(
-            0, range(1, len(study.aims)), [c.limit for c in constraints]
-        )
+        optimizers = _optimizers(problem, variables, aims, setting, model, starts, log)
+        try:
+            for optimizer in optimizers:
+                found.append(optimizer.run(0, range(1, len(aims)), limits))
+            best = min(found, key=lambda one: _rank(one, objective))
+        except KeyboardInterrupt:
+            if log.best is None:
+                raise
+            _warn_of_interruption()
+            best = dataclasses.replace(log.best(), interrupted=True)
+    solves = sum((Counter(one.study.solves) for one in optimizers), Counter[str]())
+    return dataclasses.replace(best, solves=dict(solves), trials=log.trials)
 
 
 def pareto(
     problem: Problem,
-    variables: Mapping[str, tuple[float, float]],
+    variables: Mapping[str, Any],
     objectives: tuple[Minimize | Maximize, Minimize | Maximize],
     constraints: Sequence[AtMost | AtLeast] = (),
     *,
@@ -134,11 +100,16 @@ def pareto(
     reverse: Mapping[str, Numeric] | None = None,
     h_std: float | None = None,
     starts: int = 6,
+    end: float | None = None,
+    period: float | None = None,
+    formulas: Given = None,
+    callback: Callable[[Trial], object] | None = None,
 ) -> list[Optimum]:
     """Designs that cannot gain in one objective without losing in the other.
 
     Each optimises the first objective with the second as its first constraint, whose `value` is
     therefore the other coordinate. An infeasible request gives the one nearest design.
+    After a `KeyboardInterrupt` it returns the points that are finished.
 
     Example:
         >>> aims = pcm.design.Maximize("mass"), pcm.design.Minimize("time")
@@ -148,28 +119,83 @@ def pareto(
     """
     if len(objectives) != 2 or not 2 <= points <= 1000:
         raise InputError("A Pareto front needs two objectives, and 2 to 1000 points.")
+    aims, log, sign = _aims(objectives, constraints), Log(callback), objectives[1].sign
+    setting = Setting(until, filler, reverse, h_std, end, period, formulas)
+    limits, found = [constraint.limit for constraint in constraints], []
     with jax.enable_x64(True), stage("Optimising"):
-        study = Study(
-            problem, variables, _aims(objectives, constraints), until, filler, reverse, h_std
-        )
-        optimizer, others = _Optimizer(study, model, starts), list(range(2, len(study.aims)))
-        limits = [constraint.limit for constraint in constraints]
-        best = optimizer.run(1, others, limits)
-        if not best.feasible:
-            return [best]
-        optimizer.run(0, others, limits)
-        sign, worst = objectives[1].sign, optimizer.checked[1]
-        # A little inside its best, which a constraint could otherwise not be sure to meet.
-        ends = best.objective + sign * 2e-3 * abs(best.objective), worst
-        levels = np.geomspace(*ends, points) if min(ends) > 0 else np.linspace(*ends, points)
-        found = [optimizer.run(0, [1, *others], [level, *limits]) for level in levels]
+        optimizers = _optimizers(problem, variables, aims, setting, model, starts, log)
+        try:
+            for optimizer in optimizers:
+                for one in _front_of(optimizer, limits, points):
+                    found.append(dataclasses.replace(one, trials=log.trials))
+        except KeyboardInterrupt:
+            if not found:
+                raise
+            _warn_of_interruption()
+            found = [dataclasses.replace(one, interrupted=True) for one in found]
     front: list[Optimum] = []
     for one in sorted(
         (one for one in found if one.feasible), key=lambda one: sign * one.constraints[0].value
     ):
         if not front or objectives[0].sign * (one.objective - front[-1].objective) < 0:
             front.append(one)
-    return front or found[-1:]
+    return front or [min(found, key=lambda one: _rank(one, objectives[0]))]
+
+
+def _front_of(optimizer: Optimizer, limits: list[float], points: int) -> Iterator[Optimum]:
+    """Find the two ends of a front, and then its points from one to the other."""
+    aims, others = optimizer.study.aims, list(range(2, len(optimizer.study.aims)))
+
+    def run(objective: int, constraints: list[int], limits: list[float]) -> Optimum:
+        optimizer.log.begin()
+        return optimizer.run(objective, constraints, limits)
+
+    best = run(1, others, limits)
+    if not best.feasible:
+        yield best
+        return
+    run(0, others, limits)
+    worst = optimizer.checked[1]
+    # A little inside its best, which a constraint could otherwise not be sure to meet.
+    size = abs(worst - best.objective) if optimizer.study.is_temperature[1] else abs(best.objective)
+    ends = best.objective + aims[1].sign * 2e-3 * size, worst
+    for level in np.geomspace(*ends, points) if min(ends) > 0 else np.linspace(*ends, points):
+        yield run(0, [1, *others], [level, *limits])
+
+
+def _optimizers(
+    problem: Problem,
+    variables: Mapping[str, Any],
+    aims: list[Any],
+    setting: Setting,
+    model: Model | None,
+    starts: int,
+    log: Log,
+) -> list[Optimizer]:
+    """Check the study of each choice of materials, before any is solved."""
+    choices = {
+        path: choices_of(path, given) for path, given in variables.items() if is_choice(path)
+    }
+    numbers = {path: ends for path, ends in variables.items() if path not in choices}
+    found = []
+    for labels, variant in variants(problem, choices):
+        with naming(labels):
+            study = Study(variant, numbers, aims, setting)
+            found.append(Optimizer(study, labels, model, starts, log))
+    return found
+
+
+def _rank(optimum: Optimum, objective: Minimize | Maximize) -> tuple[float, float]:
+    missed = (
+        abs(one.value / (one.limit or 1) - bool(one.limit))
+        for one in optimum.constraints
+        if not one.met
+    )
+    return np.nan_to_num(sum(missed), nan=np.inf), objective.sign * optimum.objective
+
+
+def _warn_of_interruption() -> None:
+    warn("The search was interrupted, so this is only the best that it had found.", UserWarning)
 
 
 def _aims(objectives: Sequence[Any], constraints: Sequence[Any]) -> list[Any]:
@@ -181,177 +207,3 @@ def _aims(objectives: Sequence[Any], constraints: Sequence[Any]) -> list[Any]:
                     f"{kinds[1].__name__}(...) belongs."
                 )
     return [*objectives, *constraints]
-
-
-class _Question:
-    """This holds one objective and its constraints, the `chosen` aims of a study, on a common
-    scale.
-    """
-
-    def __init__(
-        self, study: Study, chosen: list[int], limits: list[float], typical: np.ndarray
-    ) -> None:
-        self.study, self.chosen, self.levels = study, chosen, np.r_[0.0, limits]
-        aims = [study.aims[i] for i in chosen]
-        self.signs = np.array([aim.sign for aim in aims])
-        self.scales = 0.1 * np.where(self.levels == 0, typical[chosen], np.abs(self.levels))
-        self.labels = [
-            (AtMost if aim.sign > 0 else AtLeast)(
-                aim.metric, limit, getattr(aim, "probability", None)
-            ).label
-            for aim, limit in zip(aims[1:], limits, strict=True)
-        ]
-
-    def rescale(self, values: np.ndarray) -> np.ndarray:
-        # asinh is logarithmic over the decades that a time can span, yet passes through 0.
-        shifted = np.arcsinh(values / self.scales) - np.arcsinh(self.levels / self.scales)
-        return np.where(np.isfinite(values), self.signs * shifted, descent.HOPELESS)
-
-    def scaled_by(self, model: Model) -> descent.Scaled:
-        def scaled(units: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            values, slopes, _ = self.study.evaluate(units, model)
-            values, slopes = values[:, self.chosen], slopes[:, self.chosen]
-            stretch = self.signs / np.hypot(values, self.scales)
-            return self.rescale(values), np.nan_to_num(stretch[..., None] * slopes)
-
-        return scaled
-
-
-class _Optimizer:
-    def __init__(self, study: Study, model: Model | None, starts: int) -> None:
-        if not 1 <= starts <= 4096:
-            raise InputError(f"starts is {starts}, but must lie between 1 and 4096.")
-        problem = study.problem
-        self.study = study
-        self.is_slow = not is_quick(problem)
-        self.model = starting_model(problem, model or default_grid(problem, "optimum"))
-        self.explorer = self.model
-        if isinstance(self.model, Enthalpy) and not self.is_slow:
-            try:
-                study.applies(Refined())
-                self.explorer = Refined()
-            except NotApplicableError:
-                self.explorer = Enthalpy()
-        self.starts = next(Sobol(dict.fromkeys(study.paths, (0, 1)), starts).chunks(starts))
-        self.at_starts = study.evaluate(self.starts, self.explorer)[0]
-        typical = np.abs(self.at_starts)
-        self.typical = np.array(
-            [np.median(np.nan_to_num(column, posinf=0)) or 1.0 for column in typical.T]
-        )
-
-    def run(self, objective: int, constraints: Sequence[int], limits: list[float]) -> Optimum:
-        question = _Question(self.study, [objective, *constraints], limits, self.typical)
-        starts = self._promising(question)
-        path: list[descent.Point] = []
-        for model in self._models():
-            self.model = model
-            point, further, in_range = self._finish(question, starts)
-            starts, path = [point.unit], path + further[bool(path) :]
-            if not isinstance(model, Enthalpy):
-                break
-            # The values that are reported come from the checking grid, and err by about half this.
-            working = self.study.evaluate(point.unit[None], model)[0][0]
-            change = relative_difference(self.checked, working).max() / 2
-            if is_resolved(change, model):
-                break
-        if isinstance(self.model, Enthalpy):
-            warn_if_unresolved("The best design", change, self.model)
-        steps = [
-            dict(zip(self.study.paths, self.study.values(visited.unit).tolist(), strict=True))
-            | {
-                "objective": float(
-                    question.scales[0] * np.sinh(question.signs[0] * visited.values[0])
-                )
-            }
-            for visited in path
-            if visited.values[0] < descent.HOPELESS
-        ]
-        return dataclasses.replace(self._optimum(question, point, in_range), path=steps)
-
-    def _models(self) -> Iterator[Model]:
-        """List the model to finish with, and the finer grids that its tolerance may call for."""
-        if not isinstance(self.model, Enthalpy):
-            return iter([self.model])
-
-        def work_of_finer(grid: Enthalpy) -> float:
-            return work(self.study.problem, grid.refined().refined(), 4 * grid.steps)
-
-        return doublings(self.model, work_of_finer)
-
-    def _finish(
-        self, question: _Question, starts: list[np.ndarray]
-    ) -> tuple[descent.Point, list[descent.Point], bool]:
-        """Descend on the working grid, until the constraints hold on the checking grid too."""
-        check = self.model.refined() if isinstance(self.model, Enthalpy) else self.model
-        scaled, margins = question.scaled_by(self.model), np.full(len(question.labels), 2e-6)
-        # A body's solves end at a looser tolerance, whose noise the descent must not chase.
-        finish = partial(descent.finish, scaled, tolerance=2e-5 if self.is_slow else 1e-7)
-        ends = [finish(unit, margins) for unit in starts]
-        point, path = min(ends, key=lambda end: end[0].rank(1e-6))
-        for attempt in range(4):
-            values, _, in_range = self.study.evaluate(point.unit[None], check, slopes=False)
-            self.checked, excess = values[0], question.rescale(values[0, question.chosen])[1:]
-            # The change between the grids is both a bias to remove and a measure of what remains.
-            bias = excess - (point.values[1:] - margins)
-            passes = (excess + 0.5 * np.abs(bias) <= 0).all()
-            if attempt == 3 or passes or (attempt and excess.max() > 0.01):
-                break
-            margins = bias + np.abs(bias) + 1e-5
-            point, further = finish(point.unit, margins)
-            path += further[1:]
-        return point, path, bool(in_range[0])
-
-    def _promising(self, question: _Question) -> list[np.ndarray]:
-        """Choose where on the unit cube to finish from."""
-        if self.is_slow:
-            values = question.rescale(self.at_starts[:, question.chosen])
-            merit = values[:, 0] + np.maximum(values[:, 1:], 0).sum(axis=1)
-            return list(self.starts[np.argsort(merit)[:BODY_STARTS]])
-        ends = [end.unit for end in descent.search(question.scaled_by(self.explorer), self.starts)]
-        return [
-            unit
-            for i, unit in enumerate(ends)
-            if all(np.abs(unit - other).max() > DISTINCT for other in ends[:i])
-        ][:3]
-
-    def _optimum(self, question: _Question, point: descent.Point, in_range: bool) -> Optimum:
-        study, values = self.study, self.checked[question.chosen]
-        excess = question.rescale(values)[1:]
-        feasible, binding = bool((excess <= 0).all()), excess > -BINDING
-        if feasible and not np.isfinite(values[0]):
-            raise SolveError(
-                "The objective has no finite value at any design tried: does the body ever finish?"
-            )
-        by_limit, by_bound = descent.multipliers(point, binding)
-        worth = np.hypot(values[0], question.scales[0]) if feasible else np.nan
-        gains = worth * by_limit / np.hypot(question.levels, question.scales)[1:]
-        outcomes = [
-            Outcome(label, float(value), float(limit), bool(over <= 0), bool(binds), float(gain))
-            for label, value, limit, over, binds, gain in zip(
-                question.labels,
-                values[1:],
-                question.levels[1:],
-                excess,
-                binding,
-                gains,
-                strict=True,
-            )
-        ]
-        found = np.clip(study.values(point.unit), study.low, study.high)
-        gains = worth * np.abs(by_bound) / study.value_slopes(point.unit)
-        ends = np.where(point.unit > 0.5, study.high, study.low)
-        bounds = [
-            Outcome(f"{path} {'≤' if u > 0.5 else '≥'} {end:g}", x, float(end), True, True, gain)
-            for path, u, x, end, gain in zip(
-                study.paths, point.unit, found.tolist(), ends, gains.tolist(), strict=True
-            )
-            if min(u, 1 - u) < 1e-4
-        ]
-        variables = dict(zip(study.paths, found.tolist(), strict=True))
-        problem = jax.tree.map(
-            lambda x: x if np.ndim(x) else float(x), study.design(point.unit, self.model).problem
-        )
-        solves = dict(study.solves)
-        return Optimum(
-            feasible, variables, float(values[0]), outcomes, bounds, problem, in_range, solves
-        )

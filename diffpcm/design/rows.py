@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Sequence
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,38 +12,45 @@ from jaxtyping import Array, Bool, Float, Int
 
 from diffpcm.backend.devices import shard_rows
 from diffpcm.backend.programs import Program
-from diffpcm.core.component import Component
 from diffpcm.core.errors import InputError
-from diffpcm.core.paths import field_path, get_parameter, with_parameters
+from diffpcm.core.paths import field_path
+from diffpcm.design.formulas import Formula, Formulas
 from diffpcm.problem import start
 from diffpcm.problem.clock import clock_paths, from_start
 from diffpcm.problem.parameters import quantity_at
 from diffpcm.problem.problem import Problem
-from diffpcm.problem.result import Model, ResolutionWarning, Result, Status, extras_of
+from diffpcm.problem.result import Model, ResolutionWarning, Status, extras_of
 from diffpcm.solver.goals import Goal
+from diffpcm.solver.measure import measure
+from diffpcm.solver.metrics import Named
+from diffpcm.solver.questions.metrics import Request, request_for
 from diffpcm.solver.solve import solve
 
 freezes = Program(start.freezes)
 
 
 class Rows(NamedTuple):
-    time: Float[Array, " rows"]
+    """`values` has the time of each row, or else its metrics."""
+
+    values: Float[Array, "rows ..."]
     status: Int[Array, " rows"]
     in_range: Bool[Array, " rows"]
     resolved: Bool[Array, " rows"]
-    gradients: Float[Array, "rows paths"]
+    gradients: Float[Array, "rows ... paths"] | None
     extras: dict[str, Float[Array, " rows"]]
 
 
-def require_numbers(problem: Problem, paths: Sequence[str]) -> np.ndarray:
-    """Read the present value at each path."""
-    values = [get_parameter(problem, path) for path in paths]
-    for path, value in zip(paths, values, strict=True):
-        if value is None or isinstance(value, Component | tuple) or np.ndim(value):
-            raise InputError(f"{path} is not a single number in this problem. Give it one first.")
-    if len(set(map(field_path, paths))) < len(paths):
-        raise InputError(f"A parameter is named twice in {list(paths)}.")
-    return np.array(values, float)
+def time_or_metrics(
+    until: Goal | None, metrics: Named | list[Named] | None, end: object, period: object
+) -> Goal | Request | None:
+    """Find what is asked of each design."""
+    if metrics is None:
+        if end is not None or period is not None:
+            raise InputError("An end or a period goes with a metric of a history. Name one.")
+        return until
+    if until is not None:
+        raise InputError("A metric of a history runs to its end or over its period, with no until.")
+    return request_for(metrics, end, period)
 
 
 def are_temperatures(problem: Problem, paths: Sequence[str]) -> np.ndarray:
@@ -66,43 +73,56 @@ def on_own_clock(problem: Problem, paths: Sequence[str]) -> tuple[Problem, np.nd
     return moved, np.array([zero * (field_path(path) in clock_paths(problem)) for path in paths])
 
 
-@partial(Program, static=["paths", "gradients", "devices"], results=[Rows], whole=True)
+@partial(Program, static=["paths", "gradients", "formulas", "devices"], results=[Rows], whole=True)
 def evaluate_rows(
     values: Float[Array, "rows varied"],
     problem: Problem,
     model: Model | None,
-    until: Goal | None,
+    asked: Goal | Request | None,
     *,
     paths: tuple[str, ...],
     gradients: tuple[str, ...],
+    formulas: tuple[tuple[str, Formula], ...] = (),
     devices: tuple[jax.Device, ...] = (),
 ) -> Rows:
-    """Solve each row of a table.
+    """Solve each row of a table, for the time to a goal or for some metrics.
 
     With several `devices`, the rows are shared out evenly among them.
     """
+    ties = Formulas(formulas)
 
-    def block(values: Array, shared: tuple[Problem, Model | None, Goal | None]) -> Rows:
-        problem, model, until = shared
+    def block(values: Array, shared: tuple[Problem, Model | None, Goal | Request | None]) -> Rows:
+        problem, model, asked = shared
 
         def one(row: Array) -> Rows:
-            design = with_parameters(problem, dict(zip(paths, row, strict=True)))
+            varied = dict(zip(map(field_path, paths), row, strict=True))
 
-            def time(moving: list[Array]) -> tuple[Array, Result]:
-                changed = with_parameters(design, dict(zip(gradients, moving, strict=True)))
-                result = solve(changed, model, until=until)
-                return result.time, result
+            def solved(moving: list[Array]) -> tuple[Array, Rows]:
+                moved = dict(zip(map(field_path, gradients), moving, strict=True))
+                found = _row(ties.applied(problem, varied | moved), model, asked)
+                return found.values, found
 
-            if gradients:
-                now = [jnp.asarray(get_parameter(design, path), row.dtype) for path in gradients]
-                found, result = jax.grad(time, has_aux=True)(now)
-                slopes = jnp.stack(found)
-            else:
-                result, slopes = time([])[1], row[:0]
-            resolved = jnp.asarray(result.resolved)
-            extras = extras_of(result)
-            return Rows(result.time, result.status, result.in_range, resolved, slopes, extras)
+            if not gradients:
+                return solved([])[1]
+            present = ties.values(problem, varied)
+            now = [jnp.asarray(present[path], row.dtype) for path in gradients]
+            slopes, found = jax.jacrev(solved, has_aux=True)(now)
+            return found._replace(gradients=jnp.stack(slopes, axis=-1))
 
         return jax.vmap(one)(values)
 
-    return shard_rows(block, devices)(values, (problem, model, until))
+    return shard_rows(block, devices)(values, (problem, model, asked))
+
+
+def _row(problem: Problem, model: Any, asked: Goal | Request | None) -> Rows:
+    if isinstance(asked, Request):
+        measured = measure(problem, list(asked.metrics), model, end=asked.end, period=asked.period)
+        flags = measured.status, measured.in_range, jnp.asarray(measured.resolved)
+        return Rows(measured.value, *flags, None, {})
+    result = solve(problem, model, until=asked)
+    extras = extras_of(result)
+    if result.goal is not None and result.position is not None:
+        places = {f"position.{axis}": x for axis, x in enumerate(result.position.ravel())}
+        extras |= {"goal": result.goal} | places
+    flags = result.status, result.in_range, jnp.asarray(result.resolved)
+    return Rows(result.time, *flags, None, extras)

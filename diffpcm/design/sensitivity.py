@@ -4,6 +4,7 @@ import math
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
@@ -13,12 +14,13 @@ from diffpcm.core.arrays import one_float
 from diffpcm.core.errors import InputError
 from diffpcm.core.paths import get_parameter, kind_of, parameter_paths, with_parameters
 from diffpcm.core.precision import common_precision
-from diffpcm.core.tracing import concrete
+from diffpcm.core.tracing import Numeric, concrete
+from diffpcm.design.formulas import Formulas, Given, formulas_for, require_numbers
 from diffpcm.design.rows import (
     are_temperatures,
     evaluate_rows,
     on_own_clock,
-    require_numbers,
+    time_or_metrics,
     warn_of_unresolved,
 )
 from diffpcm.problem import start
@@ -26,8 +28,12 @@ from diffpcm.problem.materials.material import FLOW_PROPERTIES
 from diffpcm.problem.parameters import quantity_at
 from diffpcm.problem.problem import Problem
 from diffpcm.problem.result import Model, SolveError, Status
+from diffpcm.solver.enthalpy import check_model
 from diffpcm.solver.goals import Goal
+from diffpcm.solver.metrics import Extreme, Named
+from diffpcm.solver.questions.metrics import OfHistory, Request
 from diffpcm.solver.questions.time import TimeToGoal
+from diffpcm.solver.run.driver import run, run_unjudged
 from diffpcm.solver.solve import solve_with_grid
 
 MOST_SAMPLES = 2**20
@@ -80,6 +86,38 @@ def _slopes(
     return float(result.time), values, np.asarray(slopes, float)
 
 
+def _slopes_through(
+    ties: Formulas,
+    problem: Problem,
+    values: dict[str, float],
+    model: Model | None,
+    asked: Goal | Request | None,
+) -> tuple[float, np.ndarray]:
+    """Find what a change of the result is relative to, and its slopes by these values."""
+    if not isinstance(asked, Request):
+        paths = ties.paths(problem, values)
+        size, _, slopes = _slopes(ties.applied(problem, values), paths, model, asked)
+
+        def result(design: Problem) -> Numeric:
+            return sum(
+                slope * get_parameter(design, path)
+                for path, slope in zip(paths, slopes, strict=True)
+            )
+
+    else:
+        if len(asked.metrics) > 1:
+            raise InputError("Sensitivities are of one metric at a time.")
+        check_model(model, "A history")
+        found = run(OfHistory(ties.applied(problem, values), asked), model)  # type: ignore[arg-type]
+        size = 1.0 if isinstance(asked.metrics[0], Extreme) else float(found.answer.values[0])
+
+        def result(design: Problem) -> Numeric:
+            return run_unjudged(OfHistory(design, asked), found.grid).values[0]
+
+    gradient = jax.grad(lambda moving: result(ties.applied(problem, moving)))(values)
+    return size, np.array([gradient[name] for name in values], float)
+
+
 @Program
 def _origin_and_differences(problem: Problem) -> tuple[Array, Array]:
     origin = start.origin(problem)
@@ -105,26 +143,45 @@ def sensitivities(
     model: Model | None = None,
     *,
     until: Goal | None = None,
+    metric: Named | None = None,
+    end: float | None = None,
+    period: float | None = None,
+    formulas: Given = None,
 ) -> dict[str, float]:
     """dln t/dln p for each parameter, largest first; by default for every single number.
 
     A temperature has no natural zero, so its change is measured against the driving difference
     between the melting point (or a plain solid's start) and the surroundings.
 
+    Args:
+        metric, end, period: as for `measure`, in place of the time. A metric that is a temperature
+            gives dT/dln p, in K.
+        formulas: for parameters that follow others, as for `design.optimize`.
+
     Example:
         >>> round(pcm.design.sensitivities(ball, ["surface.h"])["surface.h"], 1)
         -0.6
     """
+    asked, ties = (
+        time_or_metrics(until, metric, end, period),
+        formulas_for(problem, formulas, paths or []),
+    )
     if paths is None:
         idle = ["initial_time", *FLOW_PROPERTIES * (problem.melt_convection is None)]
-        paths = [
-            path
-            for path in parameter_paths(problem)
-            if not np.ndim(get_parameter(problem, path)) and kind_of(path) not in idle
-        ]
-    time, values, slopes = _slopes(problem, paths, model, until)
+        known = [p for p in parameter_paths(problem) if not np.ndim(get_parameter(problem, p))]
+        names = dict.fromkeys([*known, *dict(ties.entries)])
+        paths = [name for name in names if kind_of(name) not in idle and name not in ties.dependent]
+    values = np.array([ties.values(problem, {})[path] for path in paths], float)
+    if ties or isinstance(asked, Request):
+        size, slopes = _slopes_through(
+            ties, problem, dict(zip(paths, values, strict=True)), model, asked
+        )
+    else:
+        size, _, slopes = _slopes(problem, paths, model, asked)
+    if size == 0:
+        raise SolveError("The result is 0, so it has no relative change.")
     scales = np.where(are_temperatures(problem, paths), _driving_difference(problem), values)
-    found = dict(zip(paths, (slopes * scales / time).tolist(), strict=True))
+    found = dict(zip(paths, (slopes * scales / size).tolist(), strict=True))
     return dict(sorted(found.items(), key=lambda item: -abs(item[1])))
 
 
@@ -203,7 +260,7 @@ def monte_carlo(
                 "Narrow the uncertainties."
             )
         verdicts.append((status, np.asarray(found.resolved)))
-        return np.asarray(found.time, float)
+        return np.asarray(found.values, float)
 
     first, second = normal[:, :size], normal[:, size:]
     f_a, f_b = times_at(first), times_at(second)

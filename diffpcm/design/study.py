@@ -2,9 +2,9 @@
 
 import dataclasses
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import partial
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,26 +15,27 @@ from diffpcm.backend.programs import Program
 from diffpcm.core.arrays import one_float
 from diffpcm.core.component import check
 from diffpcm.core.errors import InputError
-from diffpcm.core.paths import field_path, parameter_paths, suggestion, with_parameters
+from diffpcm.core.paths import has_parameter, with_parameters
 from diffpcm.core.precision import common_precision
-from diffpcm.core.progress import report
 from diffpcm.core.tracing import Numeric
 from diffpcm.design.filler import Filler
-from diffpcm.design.metrics import METRICS, Design, Metric, Solved
-from diffpcm.design.rows import are_temperatures, freezes, require_numbers
+from diffpcm.design.formulas import Given, formulas_for
+from diffpcm.design.metrics import Design, Metric, resolved
+from diffpcm.design.rows import are_temperatures, freezes
 from diffpcm.design.variants import with_h_scaled
-from diffpcm.problem.checks import check_problem
 from diffpcm.problem.problem import Problem
 from diffpcm.problem.result import Model
 from diffpcm.solver.goals import Goal
-from diffpcm.solver.solve import judged_for_flow
+from diffpcm.solver.metrics import Extreme, HistoryMetric, name_of
+from diffpcm.solver.questions.metrics import OfHistory, request_for
+from diffpcm.solver.run.refinement import relative_difference
 
 
 @dataclasses.dataclass(frozen=True)
 class _Aim:
     """An aim is an objective or a constraint.
 
-    `metric` is one of `METRICS`, a parameter's path, or a JAX function of a `Design`.
+    `metric` is a metric or its name, a parameter's path, or a JAX function of a `Design`.
     """
 
     sign: ClassVar[int]
@@ -42,6 +43,8 @@ class _Aim:
 
     @property
     def name(self) -> str:
+        if isinstance(self.metric, HistoryMetric):
+            return name_of(self.metric)
         return (
             self.metric
             if isinstance(self.metric, str)
@@ -107,10 +110,36 @@ class AtLeast(_Limit):
     sign = -1
 
 
+class Setting(NamedTuple):
+    """These are the arguments of `optimize` that say what a metric means."""
+
+    until: Goal | None
+    filler: Filler | None
+    reverse: Mapping[str, Numeric] | None
+    h_std: float | None
+    end: float | None
+    period: float | None
+    formulas: Given
+
+
+class Evaluated(NamedTuple):
+    """These are the metrics of some designs, as [design, aim], and their slopes on the unit cube.
+
+    The error of a value counts against its size.
+    """
+
+    values: np.ndarray
+    slopes: np.ndarray
+    sizes: np.ndarray
+    in_range: np.ndarray
+
+
 class Study:
     """A study evaluates the metrics of designs.
 
-    `solves` counts the evaluations of each kind of model.
+    Attributes:
+        request: the aims that are metrics of a history, which one march gives. It may be None.
+        solves: counts the evaluations of each kind of model.
     """
 
     def __init__(
@@ -118,25 +147,15 @@ class Study:
         problem: Problem,
         variables: Mapping[str, tuple[float, float]],
         aims: Sequence[_Aim],
-        until: Goal | None,
-        filler: Filler | None,
-        reverse: Mapping[str, Numeric] | None,
-        h_std: float | None,
+        setting: Setting,
     ) -> None:
-        check_problem(problem)
-        self.problem, self.aims, self.until, self.filler, self.reverse = (
-            problem,
-            aims,
-            until,
-            filler,
-            reverse,
-        )
-        self.paths = list(variables)
-        if not self.paths or ("filler.fraction" in variables and filler is None):
+        self.problem, self.aims, self.setting, self.paths = problem, aims, setting, list(variables)
+        if not self.paths or ("filler.fraction" in variables and setting.filler is None):
             raise InputError(
                 "Give at least one variable with its bounds; filler.fraction needs a filler."
             )
-        require_numbers(problem, [path for path in self.paths if path != "filler.fraction"])
+        of_problem = [path for path in self.paths if path != "filler.fraction"]
+        self.formulas = formulas_for(problem, setting.formulas, of_problem)
         bounds = [tuple(map(one_float, ends)) for ends in variables.values()]
         for path, ends in zip(variables, bounds, strict=True):
             if len(ends) != 2 or not -math.inf < ends[0] < ends[1] < math.inf:
@@ -147,13 +166,14 @@ class Study:
         )
         for corner in (self.low, self.high):
             check(self._placed(dict(zip(self.paths, corner, strict=True))))
-        known = [*METRICS, *self.paths, *parameter_paths(problem)]
-        for aim in aims:
-            if isinstance(aim.metric, str) and field_path(aim.metric) not in map(field_path, known):
-                raise InputError(
-                    f"There is no metric {aim.metric!r}. {suggestion(aim.metric, known)}"
-                )
-        self.h_factors = [_h_factor(aim, h_std) for aim in aims]
+        named = [*self.paths, *dict(self.formulas.entries)]
+        self.metrics = [resolved(aim.metric, problem, named) for aim in aims]
+        of_history = [metric for metric in self.metrics if isinstance(metric, HistoryMetric)]
+        self.request = request_for(of_history, setting.end, setting.period) if of_history else None
+        if self.request is not None:
+            OfHistory(problem, self.request).check()
+        self.is_temperature = np.array([isinstance(one, Extreme) for one in self.metrics])
+        self.h_factors = [_h_factor(aim, setting.h_std) for aim in aims]
         self.freezes = bool(freezes(common_precision(problem)))
         self.solves: dict[str, int] = {}
         self._compiled: dict[bool, Callable[[np.ndarray, Model], PyTree[Array]]] = {}
@@ -169,82 +189,61 @@ class Study:
 
     def _placed(self, variables: Mapping[str, Numeric]) -> tuple[Problem, Filler | None]:
         of_problem = {path: value for path, value in variables.items() if path != "filler.fraction"}
-        filler = self.filler
+        filler = self.setting.filler
         if "filler.fraction" in variables:
             filler = with_parameters(filler, {"fraction": variables["filler.fraction"]})
-        return with_parameters(self.problem, of_problem), filler
+        return self.formulas.applied(self.problem, of_problem), filler
 
-    def design(
-        self,
-        unit: Array | np.ndarray,
-        model: Model,
-        h_factor: float = 1.0,
-        solves: list[Solved] | None = None,
-    ) -> Design:
+    def design(self, unit: Array | np.ndarray, model: Model, h_factor: float = 1.0) -> Design:
         variables = dict(zip(self.paths, self.values(unit), strict=True))
         problem, filler = self._placed(variables)
-        reverse = self.reverse
+        values, reverse = self.formulas.values(self.problem, variables), self.setting.reverse
+        named = (name for name, _ in self.formulas.entries if not has_parameter(problem, name))
+        variables |= {name: values[name] for name in named}
         if h_factor != 1:
             problem = with_h_scaled(problem, h_factor)
             reverse = reverse and {
                 p: v * h_factor if p.endswith(".h") else v for p, v in reverse.items()
             }
-        filled = filler.mixed_into(problem) if filler else problem
-        return Design(
-            filled,
-            variables,
-            model,
-            self.until,
-            reverse,
-            filler,
-            problem,
-            [] if solves is None else solves,
-            self.freezes,
-        )
+        until, _, _, _, end, period, _ = self.setting
+        filled, span = filler.mixed_into(problem) if filler else problem, (end, period)
+        return Design(filled, variables, model, until, reverse, filler, problem, span, self.freezes)
 
     def _metrics(
         self, unit: Array, model: Model, judges_flow: bool = False
-    ) -> tuple[Array, tuple[Array, Array]]:
-        solves: list[Solved] = []
-        designs = {
-            factor: self.design(unit, model, factor, solves) for factor in set(self.h_factors)
-        }
-        found = [
-            designs[factor][aim.metric]
-            if isinstance(aim.metric, str)
-            else aim.metric(designs[factor])
-            for aim, factor in zip(self.aims, self.h_factors, strict=True)
-        ]
-        values = jnp.stack([jnp.asarray(value, float).reshape(()) for value in found])
-        results = [
-            judged_for_flow(result, problem, model, until) if judges_flow else result
-            for result, problem, until in solves
-        ]
-        return values, (values, jnp.array([result.in_range for result in results], bool))
+    ) -> tuple[Array, tuple[Array, Array, Array]]:
+        designs = {factor: self.design(unit, model, factor) for factor in set(self.h_factors)}
+        of_history: Iterator[tuple[Array, Array]] = iter(())
+        if self.request is not None:
+            measured = designs[1.0]._measured(self.request)
+            of_history = zip(measured.values, measured.sizes, strict=True)
+
+        def value_and_size(metric: Metric, design: Design) -> tuple[Array, Array]:
+            if isinstance(metric, HistoryMetric):
+                return next(of_history)
+            found = design[metric] if isinstance(metric, str) else metric(design)
+            value = jnp.asarray(found, float).reshape(())
+            return value, jnp.abs(value)
+
+        pairs = map(value_and_size, self.metrics, map(designs.__getitem__, self.h_factors))
+        values, sizes = map(jnp.stack, zip(*pairs, strict=True))
+        flags = [flag(judges_flow) for design in designs.values() for flag in design._in_range]
+        return values, (values, sizes, jnp.array(flags, bool))
 
     def _program(
         self, function: Callable[..., PyTree[Array]], slopes: bool
     ) -> Callable[..., PyTree[Array]]:
-        question = (
-            [aim.metric for aim in self.aims],
-            self.h_factors,
-            self.paths,
-            self.low,
-            self.high,
-        )
-        others = self.until, self.filler, dict(self.reverse or {}), self.reverse is None, slopes
-        return Program(function, closure=(self.problem, question, others))
+        until, filler, reverse, _, end, period, _ = self.setting
+        question = self.metrics, self.h_factors, self.paths, self.low, self.high
+        others = until, filler, dict(reverse or {}), reverse is None, slopes
+        closure = self.problem, question, others, end, period, self.formulas.entries
+        return Program(function, closure=closure)
 
     def applies(self, model: Model) -> None:
         """Raise `NotApplicableError` if the model cannot answer this question."""
         jax.eval_shape(lambda unit: self._metrics(unit, model), np.full(len(self.paths), 0.5))
 
-    def evaluate(
-        self, units: np.ndarray, model: Model, slopes: bool = True
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Find for each point the metrics, their slopes on the unit cube, and whether it is in
-        range.
-        """
+    def evaluate(self, units: np.ndarray, model: Model, slopes: bool = True) -> Evaluated:
         if slopes not in self._compiled:
             # Only a finished design, which needs no slopes, is worth a solve with convection.
             function: Any = partial(self._metrics, judges_flow=True)
@@ -252,13 +251,20 @@ class Study:
                 function = jax.jacfwd(self._metrics, has_aux=True)
             batched = jax.vmap(function, (0, None))
             self._compiled[slopes] = self._program(batched, slopes)
-        jacobian, (values, in_range) = jax.tree.map(
-            np.asarray, self._compiled[slopes](units, model)
-        )
+        found = self._compiled[slopes](units, model)
+        jacobian, (values, sizes, in_range) = jax.tree.map(np.asarray, found)
         name = type(model).__name__
         self.solves[name] = self.solves.get(name, 0) + in_range.size
-        report(f"{sum(self.solves.values())} solves")
-        return values, jacobian, in_range.all(axis=1)
+        return Evaluated(values, jacobian, sizes, in_range.all(axis=1))
+
+    def change(self, finer: np.ndarray, working: Evaluated) -> Array:
+        """Find the greatest relative change of one design's values, from a finer grid."""
+        values, sizes = working.values[0], working.sizes[0]
+        of_history = np.array([isinstance(metric, HistoryMetric) for metric in self.metrics])
+        with np.errstate(invalid="ignore"):
+            by_size = np.abs(finer - values) / np.where(sizes > 0, sizes, 1)
+        by_size = np.nan_to_num(by_size, nan=np.inf)
+        return np.where(of_history, by_size, relative_difference(finer, values)).max()
 
 
 def _h_factor(aim: _Aim, h_std: float | None) -> float:
@@ -271,12 +277,11 @@ def _h_factor(aim: _Aim, h_std: float | None) -> float:
     if not isinstance(aim, _Limit) or aim.probability is None:
         return 1.0
     rises_with_h = {"time": -1, "freezing_time": -1, "melting_time": -1, "power_per_volume": 1}
-    if aim.metric not in rises_with_h or h_std is None or not 0 < h_std < math.inf:
+    if aim.name not in rises_with_h or h_std is None or not 0 < h_std < math.inf:
         raise InputError(
             "A probability needs a limit on a time or on the power, and h_std above 0."
         )
     spread = math.sqrt(math.log1p(h_std**2))
     return math.exp(
-        aim.sign * rises_with_h[str(aim.metric)] * spread * special.ndtri(aim.probability)
-        - spread**2 / 2
+        aim.sign * rises_with_h[aim.name] * spread * special.ndtri(aim.probability) - spread**2 / 2
     )

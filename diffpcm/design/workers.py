@@ -6,7 +6,7 @@ import itertools
 import math
 import sys
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
@@ -15,11 +15,15 @@ import numpy as np
 from diffpcm.backend.devices import device_memory, local_devices, local_threads, on_cpu, thread_pool
 from diffpcm.core.errors import InputError
 from diffpcm.core.precision import in_precision
+from diffpcm.design.choices import Choices, with_choices
 from diffpcm.design.folder import Columns, fingerprint
+from diffpcm.design.formulas import Formulas
 from diffpcm.design.rows import Rows, evaluate_rows, on_own_clock
 from diffpcm.problem.problem import Problem
 from diffpcm.problem.result import Model, SolveError
 from diffpcm.solver.goals import Goal
+from diffpcm.solver.metrics import name_of
+from diffpcm.solver.questions.metrics import Request
 
 if TYPE_CHECKING:
     from distributed import Client, Future
@@ -32,26 +36,39 @@ PATIENCE = 3.0
 
 
 class Job(NamedTuple):
+    """A job is all that a worker needs. In a row, a material is its index among the `choices`."""
+
     problem: Problem
     model: Model
-    until: Goal | None
+    asked: Goal | Request | None
     paths: tuple[str, ...]
     gradients: tuple[str, ...]
     precision: str
     chunk_size: int
+    formulas: Formulas = Formulas()
+    choices: Choices | None = None
 
 
-def _inputs(job: Job, values: np.ndarray) -> tuple[np.ndarray, Problem, Model, Goal | None]:
-    problem, zeros = on_own_clock(job.problem, job.paths)
+def _inputs(job: Job, values: np.ndarray) -> tuple[np.ndarray, Problem, Model, Any]:
+    problem, asked = job.problem, job.asked
+    # A formula reads the user's own clock.
+    if not job.formulas:
+        problem, (*zeros, zero) = on_own_clock(problem, [*job.paths, "initial_time"])
+        values, asked = values - zeros, asked.shifted(zero) if isinstance(asked, Request) else asked
     with np.errstate(over="ignore"):
-        given = values - zeros, problem, job.model, job.until
+        given = values, problem, job.model, asked
         return in_precision(jax.tree.map(np.asarray, given), job.precision)
 
 
 def _options(job: Job) -> dict[str, Any]:
     devices = local_devices()
     shared = {"devices": devices} if len(devices) > 1 else {}
-    return {"paths": job.paths, "gradients": job.gradients, **shared}
+    return {
+        "paths": job.paths,
+        "gradients": job.gradients,
+        "formulas": job.formulas.entries,
+        **shared,
+    }
 
 
 def bytes_needed(job: Job, rows: int) -> int:
@@ -105,21 +122,48 @@ def _solve_rows(job: Job, values: np.ndarray) -> Rows:
     return jax.tree.map(lambda *batch: np.concatenate(batch)[: len(values)], *parts)
 
 
+def with_materials(job: Job, indices: Sequence[float]) -> Job:
+    """Make the job of one combination of materials, which has its share of each chunk."""
+    choices = job.choices or {}
+    chosen = {path: choices[path][int(at)] for path, at in zip(choices, indices, strict=True)}
+    return job._replace(
+        problem=with_choices(job.problem, chosen),
+        paths=tuple(path for path in job.paths if path not in choices),
+        chunk_size=-(-job.chunk_size // math.prod(map(len, choices.values()))),
+        choices=None,
+    )
+
+
+def _solve_by_material(job: Job, values: np.ndarray) -> Rows:
+    """Solve the rows of each material apart, since their curves may differ in kind."""
+    if not job.choices:
+        return _solve_rows(job, values)
+    is_material = np.array([path in job.choices for path in job.paths])
+    kinds, kind_of_row = np.unique(values[:, is_material], axis=0, return_inverse=True)
+    groups = [np.flatnonzero(kind_of_row.ravel() == kind) for kind in range(len(kinds))]
+    parts = [
+        _solve_rows(with_materials(job, kind), values[group][:, ~is_material])
+        for kind, group in zip(kinds, groups, strict=True)
+    ]
+    order = np.argsort(np.concatenate(groups))
+    return jax.tree.map(lambda *each: np.concatenate(each)[order], *parts)
+
+
 def run_chunk(job: Job, index: int, values: np.ndarray) -> tuple[int, Columns]:
-    rows, count = _solve_rows(job, values), len(values)
-    return index, {
-        "row": index * job.chunk_size + np.arange(count),
-        **dict(zip(job.paths, values.T, strict=True)),
-        "time": rows.time,
-        "status": rows.status.astype(np.int8),
-        "in_range": rows.in_range,
-        "resolved": rows.resolved,
-        **rows.extras,
-        **{
-            f"gradient.{path}": column
-            for path, column in zip(job.gradients, rows.gradients.T, strict=True)
-        },
-    }
+    rows, count = _solve_by_material(job, values), len(values)
+    columns = {"row": index * job.chunk_size + np.arange(count)}
+    columns |= zip(job.paths, values.T, strict=True)
+    for path, choices in (job.choices or {}).items():
+        columns[path] = np.array([one.label for one in choices], object)[columns[path].astype(int)]
+    names = list(map(name_of, job.asked.metrics)) if isinstance(job.asked, Request) else ["time"]
+    columns |= zip(names, np.reshape(rows.values, (count, -1)).T, strict=True)
+    flags = {"in_range": rows.in_range, "resolved": rows.resolved}
+    columns |= {"status": rows.status.astype(np.int8), **flags, **rows.extras}  # type: ignore[dict-item]
+    if rows.gradients is not None:
+        heads = ["gradient" if name == "time" else f"gradient.{name}" for name in names]
+        slopes = map(".".join, itertools.product(heads, job.gradients))
+        columns |= zip(slopes, np.reshape(rows.gradients, (count, -1)).T, strict=True)
+    return index, columns
 
 
 def _in_flight(

@@ -17,7 +17,8 @@ from diffpcm.solver.solution import Solution, fields_of
 if TYPE_CHECKING:
     import xarray
 
-VERSION = 1
+# Version 1 lacks the parts.
+VERSION = 2
 _AXES = {"planar": ("x", "y", "z"), "axisymmetric": ("r", "y"), "polar": ("r", "angle")}
 
 
@@ -47,11 +48,15 @@ def _dataset(fields: Fields, names: tuple[str, ...]) -> "xarray.Dataset":
 
     points = np.asarray(fields.points)
     axes = names[: points.shape[-1]]
-    data = {
+    data: dict[str, tuple] = {
         "temperature": (("time", *axes), np.asarray(fields.temperature), {"units": "K"}),
         "liquid_fraction": (("time", *axes), np.asarray(fields.liquid_fraction)),
         "change_time": (axes, np.asarray(fields.change_time), {"units": "s"}),
     }
+    if fields.part is not None:
+        flags = {"flag_values": np.arange(len(fields.part_names), dtype=np.int32)}
+        meanings = {"flag_meanings": " ".join(fields.part_names)}
+        data["part"] = (axes, np.asarray(fields.part, np.int32), flags | meanings)
     lines = {"time": ("time", np.asarray(fields.times), {"units": "s"})}
     for index, name in enumerate(axes):
         line = np.moveaxis(points[..., index], index, -1).reshape(-1, points.shape[index])
@@ -73,6 +78,7 @@ def _save_series(fields: Fields, is_polar: bool, path: Path) -> None:
     points = np.pad(points.reshape(-1, len(shape), order="F"), ((0, 0), (0, 3 - len(shape))))
     series = ElementTree.Element("VTKFile", type="Collection", version="0.1")
     series.append(ElementTree.Comment(f" diffpcm fields, format_version {VERSION} "))
+    series.append(ElementTree.Comment(f" parts, from 0: {' '.join(fields.part_names)} "))
     collection = ElementTree.SubElement(series, "Collection")
     for index, time in enumerate(np.asarray(fields.times).tolist()):
         root = ElementTree.Element(
@@ -82,9 +88,14 @@ def _save_series(fields: Fields, is_polar: bool, path: Path) -> None:
         piece = ElementTree.SubElement(grid, "Piece", Extent=extent)
         _add_array(ElementTree.SubElement(piece, "Points"), "points", points)
         data = ElementTree.SubElement(piece, "PointData", Scalars="temperature")
-        for name in ("temperature", "liquid_fraction", "change_time"):
+        for name in (
+            "temperature",
+            "liquid_fraction",
+            "change_time",
+            *["part"] * bool(fields.part_names),
+        ):
             values = np.asarray(getattr(fields, name))
-            values = values if name == "change_time" else values[index]
+            values = values if values.shape == shape else values[index]
             _add_array(data, name, values.reshape(-1, 1, order="F"))
         file = f"{path.stem}/{index:05}.vts"
         _write(root, path.parent / file)

@@ -99,6 +99,13 @@ def unit_of(path: str) -> str:
     return quantity_named(path).unit
 
 
+def known_units() -> list[str]:
+    """List the SI units that any name has, the commonest first."""
+    return list(
+        dict.fromkeys(["m", "K", "s", *(one.unit for one in _quantities_by_name().values())])
+    )
+
+
 def is_temperature(path: str) -> bool:
     """Tell whether a name is that of an absolute temperature."""
     return quantity_named(path).is_temperature

@@ -107,14 +107,16 @@ class _OfTemperature(HistoryMetric):
         return ["at " + " | ".join(f"{x:g}" for x in np.ravel(as_number(self.position)))]
 
 
-class _Extreme(_OfTemperature):
+class Extreme(_OfTemperature):
+    """This is the base of the metrics that are temperatures."""
+
     def read(self, track: Track | None, totals: Totals) -> tuple[Array, Array]:
         assert track is not None
         swing = jnp.maximum(track.peak - track.least, LEAST_SIZE * totals.span)
         return totals.origin + self.sign * track.peak, swing
 
 
-class PeakTemperature(_Extreme):
+class PeakTemperature(Extreme):
     """The highest temperature of the whole history, in K.
 
     Attributes:
@@ -126,7 +128,7 @@ class PeakTemperature(_Extreme):
     sign: ClassVar[int] = 1
 
 
-class LowestTemperature(_Extreme):
+class LowestTemperature(Extreme):
     """The lowest temperature of the whole history, in K. It takes what `PeakTemperature` takes."""
 
     kind: ClassVar[str] = "lowest_temperature"

@@ -153,7 +153,8 @@ def _key(program: Plannable, call: _Call) -> str | None:
         return None
     numbers, closure = jax.tree.flatten(program.closure)
     structures = call.structure, closure, jax.tree.structure(call.static)
-    if any(map(callable, numbers)) or not all(map(_is_ours, structures)):
+    has_functions = any(map(callable, numbers + jax.tree.leaves(call.static)))
+    if has_functions or not all(map(_is_ours, structures)):
         return None
     if not source.is_as_imported():
         return None

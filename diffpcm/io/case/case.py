@@ -4,15 +4,18 @@ import dataclasses
 import re
 import tomllib
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 from diffpcm.core.errors import InputError
+from diffpcm.core.paths import has_parameter
 from diffpcm.files import expanded
 from diffpcm.inverse.experiment import QUANTITIES, SETTINGS, Experiment, Measurement, Probe
 from diffpcm.inverse.setup.targets import tied_paths
 from diffpcm.inverse.setup.unknowns import Guess
+from diffpcm.io.case.formulas import FileFormulas
+from diffpcm.io.case.goals import read_goal
 from diffpcm.io.case.logs import LOG_KEYS, OWN_FILE_KEYS, open_log, read_column
 from diffpcm.io.case.problem import read_problem
 from diffpcm.io.case.section import Findings, Section
@@ -26,18 +29,14 @@ from diffpcm.problem.problem import Problem
 from diffpcm.problem.surfaces.combined import Faces
 from diffpcm.solver.enthalpy import Enthalpy
 from diffpcm.solver.goals import (
-    CentreTemperature,
-    FrontDepth,
     Goal,
-    LiquidFraction,
-    OutletTemperature,
-    PointTemperature,
 )
 from diffpcm.solver.run.grids import default_grid
 
 _TABLES = (
     "material shape surface inner_surface walls inner_walls container supercooling initial "
-    "log probe solver until fit simulate sweep optimize grow_fins melt_convection heat_source"
+    "log probe solver until fit simulate sweep optimize grow_fins melt_convection heat_source "
+    "parameters"
 )
 _PROBE_KEYS = ("column", "name", "quantity", "held_out")
 # With several cases, these belong to one run unless `shared = true`.
@@ -64,6 +63,7 @@ class Case:
     Attributes:
         model: the grid in [solver], or None for the default.
         files: the case file and every file that it names.
+        formulas: with the [parameters] that they use, as `design.optimize` takes them.
     """
 
     problem: Problem
@@ -75,6 +75,7 @@ class Case:
     files: list[Path]
     _root: Section = dataclasses.field(repr=False)
     _probes: list[tuple[Section, dict[str, Any]]] = dataclasses.field(repr=False)
+    formulas: dict[str, float | str] = dataclasses.field(default_factory=dict)
 
     @property
     def experiment(self) -> Experiment:
@@ -129,16 +130,18 @@ def read_case(path: str | Path) -> Case:
     keys = " ".join([*_PROBE_KEYS, *SETTINGS, *OWN_FILE_KEYS])
     probes = [_probe(section, problem) for section in root.tables("probe", keys)]
     model = _grid(root, problem) if "solver" in root else None
+    until = read_goal(root, problem)
     return Case(
         problem,
         findings.tied(findings.unknowns),
         findings.tied(findings.uncertain),
         model,
-        _goal(root, problem),
+        until,
         findings.log,
         findings.files,
         root,
         probes,
+        _checked_formulas(findings.formulas, problem),
     )
 
 
@@ -187,30 +190,17 @@ def _grid(root: Section, problem: Problem) -> Enthalpy:
     return section.build(Enthalpy, cells, steps, most, tolerance=tolerance, slices=slices)
 
 
-def _goal(root: Section, problem: Problem) -> Goal | None:
-    kinds: dict[str, Callable[..., Goal]] = {
-        "liquid_fraction": LiquidFraction,
-        "centre_temperature": CentreTemperature,
-        "front_depth": FrontDepth,
-        "outlet_temperature": OutletTemperature,
-        "temperature": PointTemperature,
-    }
-    section = root.table("until", [*kinds, "position", "of"])
-    given = [key for key in kinds if key in section]
-    if len(given) > 1:
-        raise InputError(f"Give until.{given[0]} or until.{given[1]}, not both.")
-    if "position" in section and given != ["temperature"]:
-        raise InputError("until.position goes with until.temperature.")
-    if "of" in section:
-        section.allow("liquid_fraction of")
-        return LiquidFraction(section.fixed("liquid_fraction"), of=section.plain("of", str))
-    if not given:
-        return None
-    if given == ["temperature"] and isinstance(problem.shape, Body):
-        point = read_point(section, "position", problem.shape)
-        return PointTemperature(section.fixed("temperature"), point)
-    keys = [*given, "position"] if given == ["temperature"] else given
-    return kinds[given[0]](*map(section.fixed, keys))
+def _checked_formulas(formulas: FileFormulas, problem: Problem) -> dict[str, float | str]:
+    for name in formulas.parameters:
+        if name not in formulas.found or has_parameter(problem, name):
+            raise InputError(
+                f"parameters.{name} must be a new name that some formula uses, as in "
+                f'size = "= 2 * {name}".'
+            )
+    for path in formulas.found:
+        if path not in formulas.parameters and not has_parameter(problem, path):
+            raise InputError(f"{path} takes no formula, since it is no parameter of the problem.")
+    return formulas.found
 
 
 def combine(cases: Sequence[Case]) -> tuple[list[Experiment], dict[str, Guess], dict[str, float]]:

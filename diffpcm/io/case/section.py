@@ -1,6 +1,7 @@
 """A section is one table of a case file, read key by key."""
 
 import dataclasses
+import functools
 import math
 import re
 from collections.abc import Callable, Iterable
@@ -15,6 +16,7 @@ from diffpcm.core.rules import join
 from diffpcm.core.tracing import Tree
 from diffpcm.files import expanded
 from diffpcm.inverse.setup.unknowns import FreeCurve, Guess, Unknown
+from diffpcm.io.case.formulas import FileFormulas, entry_at, is_formula
 from diffpcm.io.case.quantities import to_si
 from diffpcm.io.logs.cells import known_unit
 from diffpcm.io.logs.log import Log
@@ -46,6 +48,10 @@ class Findings:
     logs: dict[str, Log] = dataclasses.field(default_factory=dict)
     temperature_unit: Literal["K", "°C", "°F"] | None = None
     equivalent: Shape | None = None
+
+    @functools.cached_property
+    def formulas(self) -> FileFormulas:
+        return FileFormulas(self.content)
 
     def tied(self, by_path: dict[str, Tree]) -> dict[str, Tree]:
         """Join the paths that share a number into one name."""
@@ -125,6 +131,8 @@ class Section:
 
     def convert(self, value: object, like: str, key: str = "", difference: bool = False) -> float:
         """Convert a quantity of the kind of the parameter at the path `like`."""
+        if (unit := self.findings.formulas.units.get(like)) is not None:
+            return to_si(value, key or like, unit, absolute=unit == "K")
         log = self.findings.log
         clock = re.fullmatch(r"(\d\d?):(\d\d):(\d\d(?:\.\d+)?)", str(value).strip())
         if clock and unit_of(like) == "s":
@@ -146,10 +154,12 @@ class Section:
         return self.convert(self.raw(key), like or path, path)
 
     def number(self, key: str) -> float:
-        """Read a quantity, which may also be `{ fit = guess }` or `{ value = ..., std = ... }`."""
+        """Read a quantity, which may also be a formula, `{ fit }` or `{ value, std }`."""
         value, path = self.raw(key), join(self.path, key)
         if self.has_table(key, "same_as"):
             value = self._original(key)
+        if is_formula(value):
+            return self.findings.formulas.read(path, value)
         if isinstance(value, str) and (
             found := re.fullmatch(r"(.+?)(?:±|\+/-) *([\d.]+(?:[eE][+-]?\d+)?)(.*)", value)
         ):
@@ -202,12 +212,8 @@ class Section:
     def _original(self, key: str) -> Any:
         """Find what stands at the path that `key` is the same as."""
         path, source = join(self.path, key), self.table(key, "same_as").plain("same_as", str)
-        value: Any = self.findings.content
-        try:
-            for name in source.split("."):
-                value = value[int(name) if isinstance(value, list) else name]
-        except (KeyError, IndexError, TypeError, ValueError):
-            raise InputError(f"{path} is the same as {source}, which the file lacks.") from None
+        if (value := entry_at(self.findings.content, source)) is None:
+            raise InputError(f"{path} is the same as {source}, which the file lacks.")
         if isinstance(value, dict) and not {"fit", "value"} & set(value):
             raise InputError(f"{path} is the same as {source}, which must hold a number itself.")
         self.findings.ties[path] = source

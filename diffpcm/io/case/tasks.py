@@ -7,13 +7,16 @@ from typing import Any
 
 import numpy as np
 
-from diffpcm.core.errors import InputError
+from diffpcm.core.errors import InputError, warn
 from diffpcm.core.rules import join
 from diffpcm.design import AtLeast, AtMost, Filler, Maximize, Minimize, Sobol, Table
+from diffpcm.design.choices import is_choice
 from diffpcm.design.designs import Designs, Grid
-from diffpcm.design.rows import require_numbers
+from diffpcm.design.formulas import require_numbers
+from diffpcm.design.metrics import resolved
 from diffpcm.io.case.case import Case
-from diffpcm.io.case.material import PROPERTIES
+from diffpcm.io.case.goals import METRIC_KEYS, read_metric, read_metrics
+from diffpcm.io.case.material import PROPERTIES, read_material
 from diffpcm.io.case.section import Section
 from diffpcm.io.case.shapes import read_points, read_solid
 from diffpcm.io.logs.formats import open_table
@@ -24,14 +27,18 @@ from diffpcm.problem.functions import periods_in
 from diffpcm.problem.geometry.bodies import Body, Brick, Can
 from diffpcm.problem.material_regions import melting
 from diffpcm.problem.materials import library
-from diffpcm.problem.materials.material import Phase
+from diffpcm.problem.materials.material import Material, Phase
 from diffpcm.problem.parameters import is_temperature
-from diffpcm.solver.goals import CentreTemperature
+from diffpcm.solver.goals import CentreTemperature, Goal
+from diffpcm.solver.metrics import HistoryMetric, as_metrics
+from diffpcm.solver.questions.metrics import Request, request_for
 from diffpcm.solver.solve import solve, solve_on_grid
 from diffpcm.solver.states.resuming import time_since
 from diffpcm.solver.states.state import State
 
 Position = float | tuple[float, ...]
+_SIMULATE = "times end positions metrics"
+_OF_ANY_SWEEP = "gradients metrics end period"
 _LEAF_KEYS = {"from", "to", "count", "values", "unit"}
 
 
@@ -47,7 +54,7 @@ def simulation_request(
 
     The times run from that of any `state`. A `duration` stands for that of the whole run.
     """
-    section, problem = case._root.table("simulate", "times end positions"), case.problem
+    section, problem = case._root.table("simulate", _SIMULATE), case.problem
     begin = float(problem.initial_time if state is None else time_since(state))
     if end is not None or "end" in section:
         last = section.fixed("end") if end is None else section.convert(end, "end", "--end")
@@ -69,7 +76,7 @@ def named_positions(case: Case) -> dict[str, Position]:
     """Name the positions: as [simulate] asks, else the probes', else three from the centre to a
     face.
     """
-    section, shape = case._root.table("simulate", "times end positions"), case.problem.shape
+    section, shape = case._root.table("simulate", _SIMULATE), case.problem.shape
     probes = [settings for _, settings in case._probes if "quantity" not in settings]
     if probes and "positions" not in section:
         return {
@@ -150,12 +157,63 @@ def _by_path(parent: Section, key: str) -> Section:
 
 def _arrays(case: Case, parent: Section, key: str) -> dict[str, Any]:
     section = _by_path(parent, key)
-    require_numbers(case.problem, [path for path in section.content if path != "filler.fraction"])
-    return {path: section.array(path, path) for path in section.content}
+    new = "filler.fraction", *case.formulas
+    numbers = [path for path in section.content if not is_choice(path) and path not in new]
+    if not any(map(is_choice, section.content)):
+        require_numbers(case.problem, numbers)
+    for path, source in case._root.findings.ties.items():
+        if source in section.content and path not in section.content:
+            warn(
+                f'{path} stays as it is while {source} varies. To follow, write "= {source}".',
+                UserWarning,
+            )
+    return {
+        path: _materials(section, path) if is_choice(path) else section.array(path, path)
+        for path in section.content
+    }
 
 
-def sweep_request(case: Case) -> tuple[Designs, bool | list[str]]:
-    section = case._root.table("sweep", "grid sobol table count log seed gradients")
+def _materials(section: Section, path: str) -> dict[str, str | Material]:
+    """Read a list of names from the library, or of tables like [material], and label them."""
+    found: dict[str, str | Material] = {}
+    section.raw(path)
+    for index, entry in enumerate(section.plain(path, list)):
+        if not isinstance(entry, dict):
+            found[library.library_name(entry)] = str(entry)
+            continue
+        holder = Section(
+            {"material": entry}, join(section.path, f"{path}.{index}"), section.findings, "material"
+        )
+        name = library.library_name(entry["name"]) if "name" in entry else "material"
+        found[f"{name} {index}"] = read_material(holder)
+    return found
+
+
+def span_request(case: Case, section: Section) -> dict[str, float | None]:
+    """Read the end or the period of a history. By default the end is that in [simulate]."""
+    given = {key: section.fixed(key) for key in ("end", "period") if key in section}
+    simulate = case._root.table("simulate", _SIMULATE)
+    if not given and "end" in simulate:
+        given["end"] = simulate.fixed("end")
+    return {"end": None, "period": None} | given
+
+
+def simulation_metrics(case: Case) -> tuple[HistoryMetric, ...]:
+    section = case._root.table("simulate", _SIMULATE)
+    return as_metrics(
+        read_metrics(section, "metrics", case.problem) if "metrics" in section else []
+    )
+
+
+def sweep_request(case: Case) -> tuple[Designs, bool | list[str], Goal | Request | None]:
+    """Read the designs, the gradients, and the goal or else the metrics."""
+    section = case._root.table("sweep", f"grid sobol table count log seed {_OF_ANY_SWEEP}")
+    asked: Goal | Request | None = case.until
+    if "metrics" in section:
+        metrics = read_metrics(section, "metrics", case.problem)
+        asked = request_for(metrics, **span_request(case, section))
+    elif "end" in section or "period" in section:
+        raise InputError("An end or a period in [sweep] goes with its metrics. Name some.")
     kinds = [kind for kind in ("grid", "sobol", "table") if kind in section]
     if len(kinds) != 1:
         raise InputError(
@@ -173,13 +231,11 @@ def sweep_request(case: Case) -> tuple[Designs, bool | list[str]]:
             "log": list(map(str, section.plain("log", list, []))),
             "seed": abs(section.plain("seed", int, 0)),
         }
-        return Sobol(
-            _arrays(case, section, "sobol"), section.plain("count", int), **options
-        ), gradients
-    section.allow([*kinds, "gradients"])
-    return Grid(_arrays(case, section, "grid")) if kinds == ["grid"] else _table(
-        case, section
-    ), gradients
+        bounds = _arrays(case, section, "sobol")
+        return Sobol(bounds, section.plain("count", int), **options), gradients, asked
+    section.allow([*kinds, *_OF_ANY_SWEEP.split()])
+    designs = Grid(_arrays(case, section, "grid")) if kinds == ["grid"] else _table(case, section)
+    return designs, gradients, asked
 
 
 def _table(case: Case, section: Section) -> Table:
@@ -198,7 +254,8 @@ def _table(case: Case, section: Section) -> Table:
             raise InputError(
                 f"Column {name!r} of {path} holds no plain number. Put any unit in its heading."
             )
-        require_numbers(case.problem, [name])
+        name = next((known for known in case.formulas if known.lower() == name), name)
+        require_numbers(case.problem, [name] * (name not in case.formulas))
         if column.is_stamp or name in columns or (is_temperature(name) and not unit):
             raise InputError(
                 f"Column {name!r} of {path} must be there once, with numbers and, "
@@ -213,13 +270,14 @@ def optimize_request(case: Case) -> tuple[list[Minimize | Maximize], int, dict[s
     """Read one objective or two, the points of a front, and the arguments of `optimize`."""
     case._root.raw("optimize")
     section = case._root.table(
-        "optimize", "minimize maximize variables constraints filler reverse h_std starts points"
+        "optimize",
+        "minimize maximize variables constraints filler reverse h_std starts points end period",
     )
     objectives = [
-        (Minimize if key == "minimize" else Maximize)(str(name))
-        for key, names in section.content.items()
+        (Minimize if key == "minimize" else Maximize)(metric)
+        for key in section.content
         if key in ("minimize", "maximize")
-        for name in (names if isinstance(names, list) else [names])
+        for metric in read_metrics(section, key, case.problem)
     ]
     if len(objectives) not in (1, 2):
         raise InputError(
@@ -227,9 +285,12 @@ def optimize_request(case: Case) -> tuple[list[Minimize | Maximize], int, dict[s
         )
     arguments = {
         "variables": {
-            path: tuple(ends) for path, ends in _arrays(case, section, "variables").items()
+            path: given if is_choice(path) else tuple(given)
+            for path, given in _arrays(case, section, "variables").items()
         },
-        "constraints": list(_constraints(section)),
+        "constraints": list(_constraints(section, case)),
+        "formulas": case.formulas,
+        **span_request(case, section),
         "model": case.model,
         "until": case.until,
         "h_std": section.fixed("h_std") if "h_std" in section else None,
@@ -240,14 +301,17 @@ def optimize_request(case: Case) -> tuple[list[Minimize | Maximize], int, dict[s
     return objectives, section.plain("points", int, 8), arguments | _reverse(section)
 
 
-def _constraints(section: Section) -> Iterator[AtLeast | AtMost]:
-    for limit in section.tables("constraints", "metric min max probability"):
-        metric = str(limit.raw("metric"))
+def _constraints(section: Section, case: Case) -> Iterator[AtLeast | AtMost]:
+    for limit in section.tables("constraints", f"{METRIC_KEYS} min max probability"):
+        metric = read_metric(limit, case.problem, "min max probability")
+        like = metric if isinstance(metric, str) else metric.kind
+        if like not in case.formulas and like != "filler.fraction":
+            resolved(metric, case.problem, [])
         chance = limit.fixed("probability") if "probability" in limit else None
         if "min" in limit:
-            yield AtLeast(metric, limit.fixed("min", metric), chance)
+            yield AtLeast(metric, limit.fixed("min", like), chance)
         if "max" in limit or "min" not in limit:
-            yield AtMost(metric, limit.fixed("max", metric), chance)
+            yield AtMost(metric, limit.fixed("max", like), chance)
 
 
 def _filler(parent: Section) -> Filler:

@@ -1,7 +1,7 @@
 """This question asks for metrics of a history, up to a time or over the cycle that repeats."""
 
 import dataclasses
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import partial
 from typing import NamedTuple, Self
 
@@ -71,7 +71,7 @@ class Request(NamedTuple):
             yield Rule("end", self.end, is_later, "be a finite time after the start")
 
 
-def request_for(metrics: Named | list[Named], end: object, period: object) -> Request:
+def request_for(metrics: Named | Sequence[Named], end: object, period: object) -> Request:
     """Check the form of a user's request."""
     request = Request(as_metrics(metrics), as_number(end), as_number(period))
     if not request.metrics:
@@ -79,7 +79,8 @@ def request_for(metrics: Named | list[Named], end: object, period: object) -> Re
     if (end is None) == (period is None):
         raise InputError(
             f"{request.metrics[0].kind} needs the end of its history, or else the period of the "
-            "cycle that repeats. Give one of end and period."
+            "cycle that repeats. Give one of end and period. In a case file, the end may be that "
+            "of [simulate]."
         )
     if np.ndim(time := as_number(period if end is None else end)) or isinstance(time, Component):
         raise InputError("An end or a period must be one number, in seconds.")

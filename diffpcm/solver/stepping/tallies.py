@@ -60,7 +60,11 @@ def first_tally(watches: tuple[Watch, ...], system: System, first: Snapshot, los
 
 
 def followed(
-    track: Track, value: PerProblem, limit: PerProblem | None, step: PerProblem, last_step: PerProblem
+    track: Track,
+    value: PerProblem,
+    limit: PerProblem | None,
+    step: PerProblem,
+    last_step: PerProblem,
 ) -> Track:
     """Take a track through a `step`, to a new `value`. A `last_step` of 0 is a start."""
     rise = value - track.value
@@ -97,7 +101,9 @@ def limit_by_tally(
     """Taper the steps as a reading passes its limit, or the slope of that instant is rough."""
     for watch, track in zip(watches, tally.tracks, strict=True):
         if watch.limit is not None:
-            near = NEAR * (track.peak - track.least + NEAR * system.pooled(system.temperature_scale))
+            near = NEAR * (
+                track.peak - track.least + NEAR * system.pooled(system.temperature_scale)
+            )
             rate = jnp.abs(track.slope) / (jnp.abs(track.value - watch.limit) + near)
             step /= jnp.hypot(1, step * rate * TAPER * steps)
     return step
