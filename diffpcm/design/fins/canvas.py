@@ -25,6 +25,8 @@ from diffpcm.problem.surfaces.surface import Setting, loss_of
 MOST_CELLS = 256
 # Pixels across the smallest feature, where `cells` allows; and the least, by default.
 PIXELS, LEAST_PIXELS = 1.6, 1.5
+# Metal is measured at this many points along a pixel. With one, it can seem 4 % less than it is.
+SAMPLES = 2
 # Fins start from the faces that pass at least this share of the largest flux.
 COOLED = 0.3
 # Around a tube, the pattern repeats these shares of the number of straight fins that could be made.
@@ -40,7 +42,7 @@ class Canvas(NamedTuple):
         box: (low, high) on each axis.
         centres: of the pixels, as points of the plane in m.
         weight: each pixel's share of the material's volume.
-        pixel: each pixel's larger side, in m.
+        samples: the centres, the larger sides and the weights of finer pixels, to measure metal by.
         roots: the axis and the side of each face from which fins may start.
         mirrors: as [axis, side], whether that face is a plane of symmetry.
     """
@@ -51,7 +53,7 @@ class Canvas(NamedTuple):
     is_polar: bool
     centres: np.ndarray
     weight: np.ndarray
-    pixel: np.ndarray
+    samples: tuple[np.ndarray, np.ndarray, np.ndarray]
     roots: list[tuple[int, int]]
     mirrors: np.ndarray
     feature: float
@@ -240,9 +242,8 @@ def canvases_for(
     return [_canvas(problem, metal, feature, counts) for problem in problems]
 
 
-def _canvas(problem: Problem, metal: Phase, feature: float, counts: np.ndarray) -> Canvas:
-    shape = problem.shape
-    assert isinstance(shape, Block | Sector)
+def _pixels(shape: Block | Sector, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Find the centre, the larger side and the weight of each pixel."""
     box, is_polar = _free_box(shape), isinstance(shape, Sector)
     unit = np.stack(np.meshgrid(*((np.arange(n) + 0.5) / n for n in counts), indexing="ij"), -1)
     points, size = box[:, 0] + unit * np.ptp(box, axis=1), np.ptp(box, axis=1) / counts
@@ -250,8 +251,16 @@ def _canvas(problem: Problem, metal: Phase, feature: float, counts: np.ndarray) 
     for insert_box in (np.array(insert.box, float) for insert in shape.inserts):
         weight[np.all((points > insert_box[:, 0]) & (points < insert_box[:, 1]), axis=-1)] = 0
     pixel = np.maximum(size[0], size[1] * (points[..., 0] if is_polar else np.ones(counts)))
+    return _in_plane(points, is_polar), pixel, weight / weight.sum()
+
+
+def _canvas(problem: Problem, metal: Phase, feature: float, counts: np.ndarray) -> Canvas:
+    shape = problem.shape
+    assert isinstance(shape, Block | Sector)
+    box, is_polar = _free_box(shape), isinstance(shape, Sector)
     is_shut = [[name not in domain_of(problem).faces for name in pair] for pair in FACE_NAMES[:2]]
     mirrors = np.array(is_shut) & np.isclose(box, np.array(shape.geometry.box, float), atol=0)
     mirrors[0] &= not is_polar
-    pixels = _in_plane(points, is_polar), weight / weight.sum(), pixel
+    centres, _, weight = _pixels(shape, counts)
+    pixels = centres, weight, _pixels(shape, SAMPLES * counts)
     return Canvas(problem, metal, box, is_polar, *pixels, _roots(problem, box), mirrors, feature)

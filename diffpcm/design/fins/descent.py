@@ -3,6 +3,7 @@ gradient.
 """
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -13,7 +14,7 @@ from diffpcm.core.component import numbers_of
 from diffpcm.design.fins import seeds
 from diffpcm.design.fins.canvas import Canvas
 from diffpcm.design.fins.checkpoint import Search, Trial
-from diffpcm.design.fins.metal import MOBILITY, share_and_slopes, with_share
+from diffpcm.design.fins.metal import MOBILITY, share_and_slopes, with_drawn_share, with_share
 from diffpcm.design.fins.tree import Tree, bent, by_nodes, movable, moved, pruned, split, strokes
 from diffpcm.problem.geometry.drawings import Branches
 from diffpcm.problem.problem import Problem
@@ -24,8 +25,12 @@ from diffpcm.solver.questions.time import TimeToGoal
 
 # One cell for each pixel of the canvas.
 SEARCH_GRID = Enthalpy(8, 12)
+# A search ends by fitting the errors of its grid, so its best layouts are polished on a finer one.
+POLISH_GRID, POLISH_STEPS, POLISH_PACE = Enthalpy(16, 16), 6, 0.25
 # On each canvas: the trees that sprout, and where trunks fork.
 SPROUTS, FORKS = 3, (0.2, 0.45)
+# A plane cell has one canvas, and so has time for this many times the sprouts, and the trials.
+MORE_SPROUTS, MORE_TRIALS = 4, 2
 # How many trials descend, and for how many rounds. The last stage has the user's `iterations`.
 STAGES, LAST_TRIALS = ((10, 5), (4, 8)), 2
 EARLY_ROUNDS = 1 + sum(rounds for _, rounds in STAGES)
@@ -48,7 +53,10 @@ class Descent(NamedTuple):
         if index == 0:
             search.trials = self._seeds(search.inherited)
         ends = np.cumsum([1, *(rounds for _, rounds in STAGES)])
-        for end, kept in zip(ends, [*(kept for kept, _ in STAGES), LAST_TRIALS], strict=True):
+        more = 1 if len(self.canvases) > 1 else MORE_TRIALS
+        for end, kept in zip(
+            ends, [*(more * kept for kept, _ in STAGES), LAST_TRIALS], strict=True
+        ):
             if index == end:
                 search.trials = sorted(search.trials, key=lambda trial: trial.time)[:kept]
         late = index - EARLY_ROUNDS
@@ -65,13 +73,40 @@ class Descent(NamedTuple):
             raise SolveError("No layout of fins reaches the goal: does the body ever get there?")
         search.history.append(shortest)
 
+    def polished(self, search: Search) -> Trial:
+        """Descend a little further on a finer grid, from the best layout and from straight fins."""
+        best = min(search.trials, key=lambda trial: trial.time)
+        straight = (
+            seeds.straight(self.canvases[best.canvas], self.volume_share, more) for more in (0, 1)
+        )
+        trials = [self._started(best.canvas, tree) for tree in (best.best, *straight)]
+        with thread_pool(local_threads()) as pool:
+            for index in range(1 + min(POLISH_STEPS, self.iterations)):
+                pace = POLISH_PACE * (1 - index / (POLISH_STEPS + 1))
+                list(pool.map(partial(self._polish, pace=pace), trials))
+                trials.sort(key=lambda trial: trial.time)
+                trials = [trial for trial in trials[:2] if trial.time <= 1.03 * trials[0].time]
+        return trials[0]
+
+    def _polish(self, trial: Trial, pace: float) -> None:
+        canvas = self.canvases[trial.canvas]
+        with jax.enable_x64(True):
+            trial.tree, share = with_drawn_share(canvas, trial.tree, self.volume_share)
+            # Joints are rounded in the outline, so it holds more than the branches do.
+            aim = share_and_slopes(canvas, trial.tree)[0] * self.volume_share / (share + 1e-30)
+        self._replace(volume_share=aim)._step(trial, pace, POLISH_GRID)
+
     def _seeds(self, inherited: list[Tree]) -> list[Trial]:
         trials, share = [self._started(0, tree) for tree in inherited], self.volume_share
-        sprouts = SPROUTS * (1 if len(self.canvases) > 1 else 4)
+        sprouts = SPROUTS * (1 if len(self.canvases) > 1 else MORE_SPROUTS)
         for index, canvas in enumerate(self.canvases):
             solid, metal = canvas.problem.material.solid, canvas.metal
             ratio = np.mean(numbers_of(solid.conductivity)) / numbers_of(metal.conductivity)
             trees = [seeds.straight(canvas, share, more) for more in (0, 1)]
+            if len(self.canvases) == 1:
+                trees += [
+                    seeds.hooked(canvas, share, more, hooks) for more in (0, 1) for hooks in (1, 2)
+                ]
             trees += [seeds.forked(canvas, share, fork) for fork in FORKS]
             resistance = np.sqrt(ratio / share) / 2
             trees += [seeds.sprout(canvas, share, resistance, seed) for seed in range(sprouts)]
@@ -92,22 +127,24 @@ class Descent(NamedTuple):
             fresh.best, fresh.time = trial.best, trial.time
         return fresh
 
-    def _time_and_slopes(self, canvas: Canvas, tree: Tree) -> tuple[float, np.ndarray]:
+    def _time_and_slopes(
+        self, canvas: Canvas, tree: Tree, grid: Enthalpy
+    ) -> tuple[float, np.ndarray]:
         cells = tuple(2 * count for count in canvas.weight.shape)
         finned = canvas.with_pattern(Branches(*strokes(canvas, tree), cells=cells))
         time, slopes = 0.0, np.zeros((len(tree.nodes), 3))
         for problem, until in self.runs(finned):
-            result, gradient = TimeToGoal(problem, until).answer_and_gradient(SEARCH_GRID)
+            result, gradient = TimeToGoal(problem, until).answer_and_gradient(grid)
             time += float(result.time) if result.status == Status.OK else np.inf
             pattern = gradient.shape.inserts[0].pattern  # type: ignore[union-attr]
             slopes += by_nodes(canvas, tree, pattern.first, pattern.second)
         return time, np.nan_to_num(slopes)
 
-    def _step(self, trial: Trial, pace: float) -> None:
+    def _step(self, trial: Trial, pace: float, grid: Enthalpy = SEARCH_GRID) -> None:
         canvas, tree = self.canvases[trial.canvas], trial.tree
         # The setting holds for one thread.
         with jax.enable_x64(True):
-            time, slopes = self._time_and_slopes(canvas, tree)
+            time, slopes = self._time_and_slopes(canvas, tree, grid)
             share, by_volume = share_and_slopes(canvas, tree)
             # A tree that could not shed its spare metal must not win by it.
             time *= max(share / self.volume_share, 1) ** 2

@@ -160,7 +160,7 @@ def _runs(
 def _finish(
     descent: Descent, search: Search, until: Goal | None, convection: MeltConvection | None
 ) -> Fins:
-    best = min(search.trials, key=lambda trial: trial.time)
+    best = descent.polished(search)
     canvas = descent.canvases[best.canvas]
     pattern, share = drawn(canvas, best.best, descent.volume_share)
     grown = canvas.with_pattern(pattern)

@@ -28,7 +28,7 @@ def _share(ends: tuple[Array, Array], centres: Array, pixel: Array, weight: Arra
 
 
 def share_and_slopes(canvas: Canvas, tree: Tree) -> tuple[float, np.ndarray]:
-    share, slopes = _share(strokes(canvas, tree), canvas.centres, canvas.pixel, canvas.weight)
+    share, slopes = _share(strokes(canvas, tree), *canvas.samples)
     return float(share), by_nodes(canvas, tree, *slopes)
 
 
@@ -43,14 +43,22 @@ def with_share(canvas: Canvas, tree: Tree, wanted: float) -> Tree:
     return tree
 
 
-def drawn(canvas: Canvas, tree: Tree, wanted: float) -> tuple[Drawing, float]:
-    """Draw the outline, and its share, which is brought to that `wanted`."""
-    aim, tried = wanted, []
+def with_drawn_share(canvas: Canvas, tree: Tree, wanted: float) -> tuple[Tree, float]:
+    """Bring the share within a tree's very outline to that `wanted`, and give what it comes to."""
+    aim, tried = share_and_slopes(canvas, tree)[0], []
     for _ in range(6):
-        loops = _loops(canvas, tree := with_share(canvas, tree, aim))
-        tried.append((canvas.share_within(loops), loops))
-        aim += wanted - tried[-1][0]
-    share, loops = min(tried, key=lambda trial: abs(trial[0] - wanted))
+        tree = with_share(canvas, tree, aim)
+        tried.append((tree, share := canvas.share_within(_loops(canvas, tree))))
+        if abs(share - wanted) < 2e-4 * wanted:
+            break
+        aim = share_and_slopes(canvas, tree)[0] + wanted - share
+    return min(tried, key=lambda trial: abs(trial[1] - wanted))
+
+
+def drawn(canvas: Canvas, tree: Tree, wanted: float) -> tuple[Drawing, float]:
+    """Draw the outline, and give its share, which must be about that `wanted`."""
+    loops = _loops(canvas, tree)
+    share = canvas.share_within(loops)
     if not loops or share > 1.1 * wanted:
         raise InputError("volume_share is too small for one fin. Raise it, or allow thinner fins.")
     cells = np.clip(np.ceil(canvas.sides / (CELL * canvas.feature)), 16, MOST_DRAWN_CELLS)

@@ -11,6 +11,8 @@ from diffpcm.problem.geometry.drawings import nearest
 
 # Branches that are tried for each one that is added, and the pixels on which they are judged.
 TRIES, SAMPLES = 150, 700
+# Of hooked fins: the share of the metal in their straight parts, and of the width in their hooks.
+HOOKED_SHARE, HOOK = 0.8, 0.5
 
 
 def _distances(points: np.ndarray, first: np.ndarray, second: np.ndarray) -> np.ndarray:
@@ -72,6 +74,17 @@ def straight(canvas: Canvas, volume_share: float, more: int) -> Tree:
     is_free, order = np.c_[~is_root, np.ones(len(nodes), bool)], [axis, 1 - axis]
     parent = np.arange(len(nodes)) - ~is_root
     return _tree(nodes[:, order], fit / halves / 2, parent, is_free[:, order])
+
+
+def hooked(canvas: Canvas, volume_share: float, more: int, hooks: int) -> Tree:
+    """Make shorter straight fins, of which the first `hooks` turn across the cell at their tips."""
+    tree, across = straight(canvas, HOOKED_SHARE * volume_share, more), 1 - canvas.roots[0][0]
+    tips = np.flatnonzero(~tree.has_children)
+    for tip in tips[:hooks]:
+        way = 1 if tree.nodes[tip, across] < 0.75 else -1
+        end = tree.nodes[tip] + way * HOOK / len(tips) * (np.arange(2) == across)
+        tree = tree.with_node(np.clip(end, 0, 1), THINNEST, tip)
+    return tree
 
 
 def forked(canvas: Canvas, volume_share: float, fork: float) -> Tree:

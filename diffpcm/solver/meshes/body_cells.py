@@ -21,6 +21,7 @@ from diffpcm.problem.problem import Problem
 from diffpcm.solver.meshes.axes import Axis, Layers, build_axis
 from diffpcm.solver.meshes.cell_contents import (
     Contents,
+    Crossings,
     OnCells,
     along,
     contents_of,
@@ -134,6 +135,24 @@ def _to_corners(shares: list[Array], values: OnCells, corners: list[list[OnCells
     return _to_nodes(shares, whole) + added(cut)
 
 
+def _to_the_solid(
+    share: Array, section: OnCells, crossings: Crossings, axis: int, side: int
+) -> Array:
+    """Move the area of a solid that ends within a cell's face to the node inside that solid.
+
+    Otherwise the root of a fin would grow by whole cells. `share` is that of the low node.
+    """
+    other, corners = 1 - axis, crossings.corners
+    low, high = (corners[end][side] if axis else corners[side][end] for end in (0, 1))
+    share = along(share, other, 2)
+    down = (
+        section
+        * crossings.solid[other][side]
+        * (low * (1 - high) * (1 - share) - high * (1 - low) * share)
+    )
+    return _padded(down, other, 0, 1) - _padded(down, other, 1, 0)
+
+
 def build_part_cells(problem: Problem, axes: list[Axis], volume: OnCells) -> PartCells:
     geometry = BodyDomain(problem).geometry
     in_cells, cuts = part_shares(part_names(problem), geometry, axes)
@@ -174,7 +193,10 @@ def build_cells(problem: Problem, cells: int, layers: Layers) -> BodyCells:
         section = part * volume / lengths[axis]
         if axis == 0:
             section *= (girth[1:] if side else girth[:-1]) / mean_girth
-        return lax.index_in_dim(to_nodes(section, axis), -side, axis, keepdims=False)
+        on_nodes = to_nodes(section, axis)
+        if crossings is not None:
+            on_nodes += _to_the_solid(shares[1 - axis], section, crossings, axis, side)
+        return lax.index_in_dim(on_nodes, -side, axis, keepdims=False)
 
     def patch_share(index: int, name: str) -> Array:
         side = side_of(name)

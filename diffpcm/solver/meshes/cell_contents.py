@@ -48,11 +48,13 @@ class Crossings(NamedTuple):
         fill, conductivity: along each axis, what stands for those of `Contents` on a cell's edge
             on its low and on its high side.
         corners: as in `Cut`, for the cells that are cut; all 0 in the others.
+        solid: the solids' share of each edge, arranged as `fill` is.
     """
 
     fill: list[list[OnCells]]
     conductivity: list[list[OnCells]]
     corners: list[list[OnCells]]
+    solid: list[list[OnCells]]
 
 
 def along(values: Array, axis: int, axes: int) -> Array:
@@ -168,13 +170,13 @@ def _crossings(
     fill = contents.fill
     usual = jnp.asarray(sum(typical(phase.conductivity) for phase in problem.material.phases) / 2)
 
-    def in_series(axis: int, side: int) -> tuple[OnCells, OnCells]:
+    def in_series(axis: int, side: int) -> tuple[OnCells, OnCells, OnCells]:
         on_edge = shares(lambda cut: cut.lines[axis][side])
         material = _covered(regions, on_edge, lambda _: 0.0, (fill > 0).astype(fill.dtype))
         solids = _covered(regions, on_edge, _resistivity, 0 * fill)
         # Each kind of link carries the share of the heat that it has of the resistance.
         inverse = safe_ratio(1, material / usual + solids) ** 2
-        return material * inverse / usual**2, solids * inverse
+        return material * inverse / usual**2, solids * inverse, 1 - material
 
     def inside(x: int, y: int) -> OnCells:
         at_corner = _covered(
@@ -183,8 +185,8 @@ def _crossings(
         return jnp.where((fill > 0) & (fill < 1), at_corner, 0)
 
     links = [[in_series(axis, side) for side in (0, 1)] for axis in (0, 1)]
-    fills, conductivities = (
-        [[on_edge[kind] for on_edge in pair] for pair in links] for kind in (0, 1)
+    fills, conductivities, solid = (
+        [[on_edge[kind] for on_edge in pair] for pair in links] for kind in range(3)
     )
     corners = [[inside(x, y) for y in (0, 1)] for x in (0, 1)]
     contrast = positive(1 - safe_ratio(usual * (1 - fill), contents.conductivity)) ** 2
@@ -196,7 +198,7 @@ def _crossings(
             missing, [fill_of_edge == 0 for fill_of_edge in fills[axis]], by_end, axis
         )
         conductivities[axis] = list(map(jnp.add, conductivities[axis], more))
-    return Crossings(fills, conductivities, corners)
+    return Crossings(fills, conductivities, corners, solid)
 
 
 def _on_whole_edges(

@@ -130,7 +130,7 @@ def _front(problem: Problem, depths: Array, model: Prepared) -> FrontAnswer:
     deepest = discrete.mesh.shell_volume(problem, jax.lax.stop_gradient(around.max()))
     event, save = Grown(discrete.growth, deepest), SaveFront(discrete.growth)
     at_start, limit = save.read(system, discrete.first), model.step_limit(problem, int(model.steps))
-    samples, _, status, *_ = history_of(
+    samples, (status, *_), *_ = history_of(
         discrete, event, save, at_start, valid, int(model.steps), limit, model.capacity(limit, 1)
     )
     reached = size - discrete.mesh.front_position(problem, samples.read[0])
