@@ -64,7 +64,8 @@ def run(path: CaseFile, as_json: Json = False, out: Out = None) -> None:
         if files:
             from diffpcm import plots
 
-            plots.save(plots.optimum(case.problem, found[0], names[-1]), files["optimum.png"])
+            figure = plots.optimum(case.problem, found[0], names[-1], case.units)
+            plots.save(figure, files["optimum.png"])
     if files:
         save_record(files["optimum.json"], "optimum", record)
         files["best_so_far.json"].unlink(missing_ok=True)
@@ -79,7 +80,7 @@ def _describe(optimum: "Optimum", objective: str, case: "Case") -> str:
     from diffpcm.core.paths import has_parameter
     from diffpcm.problem.parameters import unit_of
 
-    units, problem = case._root.findings.formulas.units, optimum.problem
+    units, problem = case.units, optimum.problem
     paths = (path for path in case.formulas if has_parameter(problem, path))
     values = optimum.variables | {path: pcm.get_parameter(problem, path) for path in paths}
     values |= {objective: optimum.objective}

@@ -73,7 +73,7 @@ def run(
             scheduler,
             None,
             case.formulas,
-            case._root.findings.formulas.units,
+            case.units,
         )
         assert saved is not None
         for chunk in chunks:

@@ -16,7 +16,7 @@ from diffpcm.core.errors import InputError
 from diffpcm.core.units import time_unit
 from diffpcm.files import atomic, expanded
 from diffpcm.plots.axes import literal, new_figure
-from diffpcm.plots.sections import Section
+from diffpcm.plots.sections import Section, level_of
 from diffpcm.problem.domains import domain_of
 from diffpcm.problem.geometry.regions import side_of
 from diffpcm.problem.material_regions import melting
@@ -33,7 +33,8 @@ MOST_FRAMES = 60
 def body(problem: Problem, probes: Mapping[str, Sequence[float]] | None = None) -> Figure:
     """Draw the body with its solids, the faces that exchange heat, and any points by name.
 
-    A body in three dimensions is cut twice through its middle, with the points projected.
+    A body in three dimensions is cut twice through its middle, with the points projected. With
+    inserts, and one end of an axis insulated, the cut lies on that plane of symmetry.
     """
     views = max(domain_of(problem).axes - 1, 1)
     figure = new_figure(2.5 + 4.5 * views, 5)
@@ -92,15 +93,15 @@ def _describe(surface: Surface) -> str:
     return type(surface).__name__
 
 
-def _plane(values: np.ndarray, points: np.ndarray) -> np.ndarray:
+def _plane(problem: Problem, values: np.ndarray, points: np.ndarray) -> np.ndarray:
     """Pick a plane of values.
 
-    In three dimensions, that is the layer of nodes nearest to the middle.
+    In three dimensions, that is the layer of nodes nearest to the section.
     """
     if points.shape[-1] < 3:
         return values
     line = points[0, 0, :, 2]
-    return values[:, :, np.argmin(np.abs(line - (line[0] + line[-1]) / 2))]
+    return values[:, :, np.argmin(np.abs(line - level_of(problem, 2)))]
 
 
 def _draw_temperature(
@@ -109,10 +110,10 @@ def _draw_temperature(
     fields, section = fields_of(solution), Section(problem, axis)
     points = np.asarray(fields.points)
     celsius, liquid = (
-        _plane(np.asarray(field[index]), points)
+        _plane(problem, np.asarray(field[index]), points)
         for field in (fields.temperature - 273.15, fields.liquid_fraction)
     )
-    for plane in section.copies(*np.moveaxis(_plane(points, points), -1, 0)[:2]):
+    for plane in section.copies(*np.moveaxis(_plane(problem, points, points), -1, 0)[:2]):
         mesh = axis.pcolormesh(*plane, celsius, shading="gouraud", cmap=scale.cmap)
         mesh.set_clim(scale.get_clim())
         if np.nanmin(liquid) < 0.5 < np.nanmax(liquid):
@@ -166,13 +167,13 @@ def change_times(problem: Problem, solution: Solution) -> Figure:
     """Draw a map of when each point freezes or melts, from `simulate(..., fields=True)`."""
     fields, figure = fields_of(solution), new_figure(7, 1.2 + min(5 * _aspect(problem), 5))
     points, section = np.asarray(fields.points), Section(problem, figure.subplots())
-    times = _plane(np.asarray(fields.change_time), points)
+    times = _plane(problem, np.asarray(fields.change_time), points)
     if not np.isfinite(times).any():
         raise InputError("No point has changed phase by the last time. Simulate for longer.")
     unit, length = time_unit(np.nanmax(times))
     section.draw_solids()
     levels = MaxNLocator(12).tick_values(0, np.nanmax(times) / length)
-    for plane in section.copies(*np.moveaxis(_plane(points, points), -1, 0)[:2]):
+    for plane in section.copies(*np.moveaxis(_plane(problem, points, points), -1, 0)[:2]):
         filled = section.axis.contourf(*plane, times / length, levels, cmap="viridis")
     section.outline_solids("0.25")
     change = "freezes" if freezes(problem) else "melts"

@@ -71,8 +71,16 @@ def pareto(front: Sequence[Optimum], first: str, second: str) -> Figure:
     return figure
 
 
-def optimum(first: Problem, best: Optimum, objective: str = "objective") -> Figure:
-    """Draw every design of the search and, for a body, the `first` design beside the best."""
+def optimum(
+    first: Problem,
+    best: Optimum,
+    objective: str = "objective",
+    units: Mapping[str, str] | None = None,
+) -> Figure:
+    """Draw every design of the search and, for a body, the `first` design beside the best.
+
+    `units` are those of any variables that are no parameters of the problem.
+    """
     is_body, names = isinstance(first.shape, Body), list(best.variables)
     rows = 1 + is_body + -(-len(names) // MOST_ACROSS)
     figure = new_figure(9, 3.3 * rows)
@@ -108,9 +116,10 @@ def optimum(first: Problem, best: Optimum, objective: str = "objective") -> Figu
     for index, name in enumerate(names):
         axis = whole.add_subplot(grid[1 + index // MOST_ACROSS, index % MOST_ACROSS], sharey=top)
         _draw_trials(axis, best, values := [one.variables[name] for one in best.trials])
-        axis.plot(best.variables[name], best.objective, "k*", markersize=12)
-        axis.set(xlabel=label_of(name), xscale=scale_for(values))
-        axis.set_title(f"best at {best.variables[name]:.4g} {unit_of(name)}", fontsize=10)
+        value, unit = best.variables[name], (units or {}).get(name, unit_of(name))
+        star = axis.plot(value, best.objective, "k*", markersize=12)
+        axis.legend(star, [f"best at {value:.4g} {unit}"], fontsize=8)
+        axis.set(xlabel=literal(f"{name}, {unit}".strip(", ")), xscale=scale_for(values))
         axis.set_ylabel(label_of(objective) if index % MOST_ACROSS == 0 else "")
     return figure
 

@@ -18,7 +18,7 @@ from diffpcm.core.tracing import Condition
 from diffpcm.problem.checks import check_problem
 from diffpcm.problem.domains.body import BodyDomain
 from diffpcm.problem.geometry.bodies import Body
-from diffpcm.problem.geometry.regions import Box, Geometry, Region
+from diffpcm.problem.geometry.regions import FACE_NAMES, Box, Geometry, Region
 from diffpcm.problem.problem import Problem
 
 MATERIAL = "#f6e8c3"
@@ -29,10 +29,21 @@ MOST_ASPECT = 12
 Plane = tuple[np.ndarray, np.ndarray]
 
 
+def level_of(problem: Problem, axis: int) -> float:
+    """Choose where to cut an axis: in the middle, or on a face that is a plane of symmetry."""
+    domain = BodyDomain(problem)
+    if axis >= domain.axes:
+        return 0.0
+    ends = zip(domain.outer_box[axis], FACE_NAMES[axis], strict=True)
+    shut = [float(end) for end, name in ends if name not in domain.faces]
+    is_mirror = len(shut) == 1 and not problem.walls and bool(domain.inserts)
+    return shut[0] if is_mirror else float(sum(domain.outer_box[axis])) / 2
+
+
 class Section:
     """A section is the plane of the first axis and one other.
 
-    In three dimensions it lies through the middle.
+    In three dimensions it lies at the `level` of the third.
     """
 
     def __init__(self, problem: Problem, axis: Axes, up: int = 1) -> None:
@@ -41,6 +52,7 @@ class Section:
             raise InputError("A picture needs a body in two or three dimensions, such as a Can.")
         self.geometry: Geometry = BodyDomain(problem).geometry
         self.axis, self.up, kind = axis, up, self.geometry.coordinates
+        self.level = level_of(problem, 3 - up)
         across = {"planar": "x", "axisymmetric": "radius", "polar": "x"}[kind]
         axis.set(xlabel=f"{across}, mm", ylabel=f"{'xyz'[up]}, mm")
         corners = np.hstack(
@@ -90,9 +102,7 @@ class Section:
 
     def cuts(self, box: Box) -> Condition:
         hidden = 3 - self.up
-        return (
-            len(box) == 2 or box[hidden][0] <= sum(self.geometry.box[hidden]) / 2 <= box[hidden][1]
-        )
+        return len(box) == 2 or box[hidden][0] <= self.level <= box[hidden][1]
 
     def draw_solids(self) -> None:
         self.fill(self.geometry.box, MATERIAL)

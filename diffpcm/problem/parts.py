@@ -72,12 +72,13 @@ class Side(NamedTuple):
 
     Attributes:
         position: the point. Where it matters, that is moved just off the face, into the part.
+        around: the part on each side of it.
         is_clear: False if the point is on some other face, and it matters which side is meant.
     """
 
     part: Int[Array, ""]
     position: Array
-    is_on_face: Array
+    around: Int[Array, " sides"]
     is_clear: Array
 
 
@@ -96,9 +97,7 @@ def side_of(problem: Problem, position: Array, watched: Numeric | None = None) -
     matters = False if watched is None else (starts.min() < watched) & (watched < starts.max())
     is_by_wall = (indices[first] == 0) & bool(problem.walls + problem.inner_walls)
     moved = jnp.where(matters, beside[first].reshape(position.shape), position)
-    return Side(
-        indices[first], moved, indices.max() > indices[first], is_by_wall | ~jnp.asarray(matters)
-    )
+    return Side(indices[first], moved, indices, is_by_wall | ~jnp.asarray(matters))
 
 
 def as_point(position: object) -> Scalar | tuple[Scalar, ...]:

@@ -2,7 +2,6 @@
 
 import equinox as eqx
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float, Int
 
 from diffpcm.problem.domains import domain_of
@@ -80,7 +79,7 @@ def _with_images(problem: Problem, points: Array, part: Array) -> Array:
     """Give its own index to each insert that was solved as its mirror image."""
     names, domain = part_names(problem), domain_of(problem)
     for path, image in images_of(problem).items():
-        low, high = np.array(domain.parts[path].bounds, points.dtype).T  # type: ignore[union-attr]
+        low, high = jnp.array(domain.parts[path].bounds, points.dtype).T  # type: ignore[union-attr]
         slack = 1e-4 * (high - low)
         inside = jnp.all((points >= low - slack) & (points <= high + slack), axis=-1)
         part = jnp.where(inside & (part == names.index(image)), names.index(path), part)

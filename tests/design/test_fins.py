@@ -107,7 +107,9 @@ def test_any_tree_is_drawn_with_its_volume_and_no_thin_place(seed, tmp_path):
     own, rng = ring_canvas(), np.random.default_rng(seed)
     grown = tree.split(own, tree.bent(own, seeds.sprout(own, 0.15, 0.05, seed)))
     grown = tree.moved(own, grown, rng.normal(0, [0.5, 0.5, 0.1], (len(grown.nodes), 3)))
-    problem = own.with_pattern(metal.drawn(own, grown, 0.15)[0])
+    problem = own.with_pattern(
+        metal.drawn(own, metal.with_drawn_share(own, grown, 0.15)[0], 0.15)[0]
+    )
     whole = read_back(problem, tmp_path)
     assert whole.area == pytest.approx(0.15 * np.pi * (26**2 - 6**2), rel=0.005)
     assert too_thin(whole, 1.5, 6) < 1e-3 * whole.area

@@ -78,6 +78,11 @@ class Case:
     formulas: dict[str, float | str] = dataclasses.field(default_factory=dict)
 
     @property
+    def units(self) -> dict[str, str]:
+        """The SI unit of each of the [parameters]."""
+        return self._root.findings.formulas.units
+
+    @property
     def experiment(self) -> Experiment:
         """The problem with its log and probes, for `diffpcm.inverse.fit`."""
         if not self._probes or any("column" not in section for section, _ in self._probes):

@@ -7,6 +7,7 @@ from typing import ClassVar
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array
 
 from diffpcm.core.component import as_number, number, numbers_of
@@ -137,10 +138,12 @@ class PointTemperature(Goal):
 
     def aim(self, problem: Problem, discrete: Discretisation) -> Aim:
         target, position = self.value - discrete.origin, jnp.asarray(self.position)
-        reader = PartsOnMesh(problem, discrete).at_position(position, self.value)
+        parts, side = PartsOnMesh(problem, discrete), side_of(problem, position)
+        reader = parts.at_position(position, self.value)
         cooling = reader.read(discrete.system, discrete.first, 0 * target) > target
         reader = dataclasses.replace(reader, sign=-sign_of(discrete, cooling))
-        return aim_at_temperature(discrete, _risen(problem, reader, target), cooling, target)
+        event = _risen(parts, reader, target, parts.solved[side.part], parts.solved[side.around])
+        return aim_at_temperature(discrete, event, cooling, target)
 
 
 class _OfPart(Goal):
@@ -173,9 +176,9 @@ class _OfPart(Goal):
         return jnp.where(is_lower & is_mirrored, ends - place, place)
 
     def aim(self, problem: Problem, discrete: Discretisation) -> Aim:
-        target = self.value - discrete.origin
-        reader = PartsOnMesh(problem, discrete).extreme(self.of, self.sign)
-        event = _risen(problem, reader, target)
+        target, parts = self.value - discrete.origin, PartsOnMesh(problem, discrete)
+        index = None if self.of is None else parts.index(self.of)
+        event = _risen(parts, parts.extreme(self.of, self.sign), target, index)
         return aim_at_temperature(discrete, event, jnp.asarray(self.sign < 0), target)
 
     def event_in_store(self, problem: Problem, discrete: Discretisation, slices: Slices) -> Event:
@@ -230,17 +233,20 @@ class OutletTemperature(Goal):
         return from_either_side(event, slices)
 
 
-def _risen(problem: Problem, reader: Thermometer, target: Array) -> Risen:
-    """Make the event that a reading has reached a target."""
+def _risen(
+    parts: PartsOnMesh,
+    reader: Thermometer,
+    target: Array,
+    index: Array | int | None,
+    among: Array | None = None,
+) -> Risen:
+    """Make the event that a reading has reached a target. `index` is that of its one part."""
     instant, contact = jnp.zeros_like(target), reader.contact
-    if contact is not None:
-        parts = domain_of(problem).parts.values()
-        resistance = sum(
-            jnp.sum(x.contact_resistance) for x in parts if x.contact_resistance is not None
-        )
-        gap = target - contact.start
-        by_contact = (gap > contact.below) & (gap < contact.above) & (resistance == 0)
-        instant = jnp.where(by_contact & (reader.is_on_face > 0), contact.duration - contact.age, 0)
+    if contact is not None and index is not None:
+        resistances = (part.contact_resistance for part in domain_of(parts.problem).parts.values())
+        is_perfect = sum(0.0 if one is None else one for one in resistances) == 0
+        at_once = parts.passes_at_once(index, *lax.stop_gradient((contact.start, target)), among)
+        instant = jnp.where(is_perfect & at_once, contact.duration - contact.age, 0)
     return Risen(reader, reader.sign * target, instant)
 
 

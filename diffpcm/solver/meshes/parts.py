@@ -11,21 +11,14 @@ from jaxtyping import Array, Float, Int
 from diffpcm.core.extremes import max_of
 from diffpcm.core.tracing import Numeric
 from diffpcm.problem.domains import domain_of
-from diffpcm.problem.geometry.layer import typical
-from diffpcm.problem.parts import has_unlike_starts, part_names, side_of, solids_of, starts_at
+from diffpcm.problem.parts import has_unlike_starts, part_names, side_of, starts_at
 from diffpcm.problem.problem import Problem, images_of, resumption_of
+from diffpcm.solver.meshes.contacts import Meetings, effusivities, meetings_of
 from diffpcm.solver.meshes.discretise import Discretisation
 from diffpcm.solver.meshes.mesh import PartCells
 from diffpcm.solver.nodes import positive, safe_ratio
 from diffpcm.solver.system.parts import ABSENT, Contact, Parts, PartTemperatures
 from diffpcm.solver.system.thermometers import AtPosition, InPart
-
-# A node has the contact temperature after this many times that heat takes to cross a cell.
-SETTLING = 1.5
-# Skins and edges that coincide put up to so many cells of almost no width between two parts.
-THIN_CELLS = 3
-# That is less than this share of the widest cell.
-THIN = 1e-2
 
 
 class PartsOnMesh:
@@ -37,6 +30,11 @@ class PartsOnMesh:
     def index(self, name: str) -> int:
         """Find a part, or the mirror image that is solved in its place."""
         return self.names.index(images_of(self.problem).get(name, name))
+
+    @property
+    def solved(self) -> Int[Array, " parts"]:
+        """This is the `index` of every part."""
+        return jnp.array(list(map(self.index, self.names)))
 
     @functools.cached_property
     def _cells(self) -> PartCells:
@@ -74,23 +72,22 @@ class PartsOnMesh:
             contact = Contact(*(column[index] for column in contacts))
         volumes = on_nodes.sum(axis=0) if name is None else on_nodes[self.index(name)]
         one = jnp.ones_like(self.discrete.origin)
-        return InPart(sign * one, contact, one, self._of(volumes[None]))
+        return InPart(sign * one, contact, self._of(volumes[None]))
 
     def at_position(self, position: Array, watched: Numeric | None = None) -> AtPosition:
         """Make the thermometer of a point, which watches for heat. `watched` is for `side_of`."""
         problem, discrete, one = self.problem, self.discrete, jnp.ones_like(self.discrete.origin)
         if not has_unlike_starts(problem):
-            return AtPosition(one, None, 0 * one, discrete.points(problem, position[None]))
+            return AtPosition(one, None, discrete.points(problem, position[None]))
         side = side_of(problem, position, watched)
         point = discrete.points(problem, side.position[None])
         contacts = self._contacts(starts_at(problem, position) - discrete.origin)
-        solved = jnp.array(list(map(self.index, self.names)))[side.part]
-        contact = Contact(*(column[solved] for column in contacts))
+        contact = Contact(*(column[self.solved[side.part]] for column in contacts))
         # Away from the face, a point reads its own start, and needs no correction.
         seen = point.temperature(discrete.system, discrete.first)[0] - contact.start
         is_off = (jnp.abs(seen) > 1e-3 * (contact.above - contact.below)) & (contact.age <= 0)
-        duration = jnp.where(side.is_on_face | is_off, contact.duration, 0)
-        return AtPosition(one, contact._replace(duration=duration), one * side.is_on_face, point)
+        duration = jnp.where((side.around.max() > side.part) | is_off, contact.duration, 0)
+        return AtPosition(one, contact._replace(duration=duration), point)
 
     def corrected(self, read: PartTemperatures, elapsed: Array) -> PartTemperatures:
         """Correct the histories of `each` part, as [time, part], for the first moments."""
@@ -125,46 +122,30 @@ class PartsOnMesh:
 
     def _contacts(self, own: Float[Array, " parts"]) -> Contact:
         """Describe the contacts of every part, for readings that start at its `own` temperature."""
-        coldest, hottest, duration = self._neighbours
+        duration, start = self._meetings
         resumption = resumption_of(self.problem)
         age = jnp.full_like(own, resumption.age if resumption else 0.0)
-        below, above = coldest - own, hottest - own
-        below, above = jnp.where(below < 0, below, 0), jnp.where(above > 0, above, 0)
-        return Contact(own, below, above, lax.stop_gradient(duration), lax.stop_gradient(age))
+        apart = jnp.where(duration > 0, start - own[:, None], 0).T
+        below, above = (way * positive(max_of(way * apart)) for way in (-1, 1))
+        return Contact(own, below, above, duration.max(axis=1), lax.stop_gradient(age))
 
     @functools.cached_property
-    def _neighbours(self) -> tuple[Array, Array, Array]:
-        """Find for each part the coldest and the hottest start that it meets, and the duration."""
-        shares, count = self._cells.shares, len(self.names)
-        slowness = jnp.array([
-            solid.density * typical(solid.specific_heat) / typical(solid.conductivity)
-            for solid in solids_of(self.problem)
-        ])  # fmt: skip
-        slowness = jnp.tensordot(slowness.astype(shares.dtype), shares, 1)
-        main = jnp.argmax(shares, axis=0)
-        start = jnp.take_along_axis(self._cell_starts, main[None], 0)[0]
-        is_in = main == jnp.arange(count).reshape(-1, *[1] * main.ndim)
-        columns: tuple[list[Array], ...] = [], [], []
-        for axis, width in enumerate(self._cells.widths):
-            is_wide = (width > THIN * width.max()) | (main.ndim == 1)
-            crossing = slowness * width**2
-            cells = main, start, crossing
-            for way in (1, -1):
-                part, other, time = _next_cells(cells, is_wide, axis, way)
-                meets = is_in & is_wide & (part != main) & (other != start)
-                values = -other, other, SETTLING * jnp.maximum(time, crossing)
-                for column, value in zip(columns, values, strict=True):
-                    column.append(max_of(jnp.where(meets, value, ABSENT).reshape(count, -1).T))
-        cold, hottest, duration = (max_of(jnp.stack(column)) for column in columns)
-        return -cold, hottest, positive(duration)
+    def _meetings(self) -> Meetings:
+        return meetings_of(self.problem, self._cells, self._cell_starts)
 
+    def passes_at_once(
+        self, index: Array | int, start: Array, target: Array, among: Array | None
+    ) -> Array:
+        """Tell whether contact with another part surely takes a part's face to a target at once.
 
-def _next_cells(cells: tuple[Array, ...], is_wide: Array, axis: int, way: int) -> list[Array]:
-    """Read these arrays in the next wide cell along an axis. At its end, a cell reads itself."""
-    found, size = list(cells), cells[0].shape[axis]
-    is_wide = jnp.broadcast_to(is_wide, cells[0].shape)
-    for distance in range(1 + THIN_CELLS, 0, -1):
-        index = np.clip(np.arange(size) + way * distance, 0, size - 1)
-        counts, *there = (jnp.take(values, index, axis) for values in (is_wide, *cells))
-        found = [jnp.where(counts, new, old) for new, old in zip(there, found, strict=True)]
-    return found
+        Both bodies are still semi-infinite then, so the face passes the target if the other would
+        give more heat there than this one would take. `among` narrows the others, by index.
+        """
+        duration, starts = (matrix[index] for matrix in self._meetings)
+        origin, way = self.discrete.origin, jnp.sign(target - start)
+        least, most = effusivities(self.problem, origin + start, origin + target)
+        meets = duration > 0
+        if among is not None:
+            meets &= (jnp.arange(len(meets))[:, None] == among).any(axis=1)
+        gives = jnp.where(meets, least * way * (starts - target), 0).max()
+        return gives > most[index] * jnp.abs(target - start)

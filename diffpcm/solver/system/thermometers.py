@@ -16,15 +16,12 @@ from diffpcm.solver.system.system import Snapshot, System
 class Thermometer(eqx.Module):
     """This is the base of every thermometer.
 
-    Attributes:
-        sign: 1 to watch for heat, and −1 for cold. Readings are multiplied by it, so that they
-            always rise towards what is watched for.
-        is_on_face: 1 if it reads the very face between two parts, and otherwise 0.
+    `sign` is 1 to watch for heat, and −1 for cold. Readings are multiplied by it, so that they
+    always rise towards what is watched for.
     """
 
     sign: PerProblem
     contact: Contact | None
-    is_on_face: PerProblem
 
     @abc.abstractmethod
     def _temperature(self, system: System, now: Snapshot) -> PerProblem: ...
