@@ -37,6 +37,8 @@ SOFT_SHARE = 0.12
 AGE_STRIDE = 16.0
 # What is left of a step's weight in the running means after one more step.
 MEMORY = 0.75
+# So many times after all should have settled, a change within the tolerance counts as none.
+LONG_AFTER = 1e6
 
 
 class EventState(NamedTuple):
@@ -113,7 +115,10 @@ class EventController(Controller):
         return stefan * (1 / self.phi - 1) + decay / 2
 
     def has_stalled(self, system: System, state: State) -> Mask:
-        at_rest = state.control.change <= 16 * system.material.margin * system.total_mass
+        # A body's iterations stop at a tolerance, within which it goes on trembling for ever.
+        trembling = 4 * system.tolerance / system.steepest.temperature
+        noise = 16 * system.material.margin + jnp.where(state.time > LONG_AFTER * self.settled, trembling, 0)
+        at_rest = state.control.change <= noise * system.total_mass
         return at_rest & (state.time > self.settled) & (4 * state.step > state.time)
 
     def next_step_size(
