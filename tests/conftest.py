@@ -89,6 +89,8 @@ def fewer_fin_trials(sized, monkeypatch):
 
     stages = tuple((sized(2, trials), rounds) for trials, rounds in descent.STAGES)
     monkeypatch.setattr(descent, "STAGES", stages)
+    monkeypatch.setattr(descent, "MORE_TRIALS", sized(1, descent.MORE_TRIALS))
+    monkeypatch.setattr(descent, "POLISH_STEPS", sized(2, descent.POLISH_STEPS))
     monkeypatch.setattr(descent, "SPROUTS", sized(1, descent.SPROUTS))
 
 

@@ -81,6 +81,7 @@ PIPE = pcm.Insert(pcm.Circle((0.02, 0.015), 0.005), COPPER)
 AIR = pcm.Convection(pcm.FreeConvection("air", "sphere"), series(250.0, 240.0), contact=500.0)
 WIND = pcm.Convection(pcm.ForcedConvection("air", "sphere", 3.0), 253.15, flux=series(0.0, 90.0))
 HALF = pcm.LiquidFraction(0.5)
+LIMITS = pcm.FirstOf(pcm.Coldest(260.0), pcm.Hottest(310.0, "shape.inserts.1"), HALF)
 
 FEATURES = {
     "water": Feature(BALL, "surface.h"),
@@ -148,6 +149,9 @@ FEATURES = {
         ball(shape=pcm.Block((0.04, 0.03), inserts=[PIPE])),
         "shape.inserts.0.box.radius",
         position=[(0.01, 0.01)],
+    ),
+    "limits on a part": Feature(
+        box(), "shape.inserts.0.initial_temperature", LIMITS, [(0.01, 0.01)]
     ),
     "a packed bed": Feature(bed(), "surface.mass_flow", pcm.OutletTemperature(320.0)),
     "tubes on a schedule": Feature(tubes(), "inner_surface.length", HALF, 0.02),

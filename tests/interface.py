@@ -18,6 +18,8 @@ from diffpcm.cli.main import app
 from diffpcm.io.case import tasks
 from diffpcm.io.case.section import Section
 from diffpcm.problem.geometry.bodies import Body
+from diffpcm.solver.goals import Goal
+from diffpcm.solver.metrics import HistoryMetric
 
 DATA = Path(__file__).parent / "data"
 RECORD = DATA / "interface.json"
@@ -25,7 +27,8 @@ INTERNAL = {"rank", "rules", "usual_path", "solves_bodies", "takes_walls", "cove
 INTERNAL |= {"corners", "has_skin", "has_viscosity", "properties", "covers", "rules_at"}
 INTERNAL |= {"passage", "nusselt", "friction", "mixing_length"}
 INTERNAL |= {"aim", "check_against", "rules_for", "goal_depth", "counted", "event_in_store"}
-INTERNAL |= {"is_shallow"}
+INTERNAL |= {"is_shallow", "is_end", "has_place", "aim_of_all", "place", "rules_at_start"}
+INTERNAL |= {"watch"}
 MODULES = ("", ".analytic", ".design", ".inverse", ".io", ".plots", ".cli.plots", ".cli.report")
 
 
@@ -52,6 +55,7 @@ def _members(kind):
     if dataclasses.is_dataclass(kind):
         names |= {field.name for field in dataclasses.fields(kind)}
     names -= {"geometry"} if issubclass(kind, Body) else set()
+    names -= {"sign", "kind", "read"} if issubclass(kind, Goal | HistoryMetric) else set()
     return sorted(name for name in names - INTERNAL if not name.startswith("_"))
 
 

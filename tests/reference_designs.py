@@ -1,8 +1,13 @@
 """Designs as users bring them, shared by the tests and the benchmarks."""
 
 import dataclasses
+import itertools
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+from scipy import special
+from scipy.optimize import brentq
 
 import diffpcm as pcm
 
@@ -184,7 +189,64 @@ def limits_and_metrics():
         "a wall, after many days": (time_to(late), wall, by_wall),
         "one pulse": (metrics(of_sink[0], *of_sink[2:], end=600.0), sink, by_sink),
         "30 pulses": (metrics(of_sink[0], *of_sink[2:], end=18000.0), sink, by_sink),
-        "settled pulses": (metrics(*of_sink, period=600.0), sink, by_sink),
+        "settled pulses": (metrics(*of_sink[:2], of_sink[3], period=600.0), sink, by_sink),
         "30 days": (metrics(*of_wall, end=30 * DAY), wall, by_wall),
-        "a settled day": (metrics(*of_wall, period=DAY), settled, by_wall),
+        "a settled day": (
+            metrics(*of_wall[:5], pcm.TimeBelow(296.9, of="material"), period=DAY),
+            settled,
+            by_wall,
+        ),
     }
+
+
+def slopes_and_differences(name):
+    """Find a case's slopes by ln p on the default grid, and differences on a fine one.
+
+    Each is [input, metric]. The sizes are those of the differences, but at least a tenth of
+    the metric's largest.
+    """
+    function, problem, paths = limits_and_metrics()[name]
+    values = np.array([pcm.get_parameter(problem, path) for path in paths])
+
+    def at(logs, model=None):
+        moved = dict(zip(paths, values * jnp.exp(logs), strict=True))
+        return jnp.atleast_1d(function(pcm.with_parameters(problem, moved), model))
+
+    fine = pcm.Enthalpy(192, 1024) if isinstance(problem.shape, pcm.Shape) else pcm.Enthalpy(24, 96)
+    zero, ways, step = np.zeros(len(paths)), np.eye(len(paths)), 0.002
+    slopes = np.array([jax.jvp(at, (zero,), (way,))[1] for way in ways])
+    differences = (
+        np.array([at(step * way, fine) - at(-step * way, fine) for way in ways]) / 2 / step
+    )
+    return slopes, differences, np.maximum(np.abs(differences), 0.1 * np.abs(differences).max(0))
+
+
+def heated_axis_time(limit):
+    """Find when the axis of `heated_cell` reaches a temperature, from the Bessel series."""
+    biot, zeros = 45 * 0.016 / 0.7, np.r_[0, special.jn_zeros(0, 40)]
+    pairs = itertools.pairwise(zeros)
+    roots = np.array(
+        [brentq(lambda x: x * special.j1(x) - biot * special.j0(x), *ends) for ends in pairs]
+    )
+
+    def rise(time):
+        decay = np.exp(-(roots**2) * 0.7 / 1040 / 2500 * time / 0.016**2)
+        terms = 2 * biot * decay / (roots**2 * (roots**2 + biot**2) * special.j0(roots))
+        return 2e5 * 0.016**2 / 0.7 * (1 / 4 + 1 / (2 * biot) - terms.sum())
+
+    return brentq(lambda time: 298 + rise(time) - limit, 1, 1e5)
+
+
+def plain_brick():
+    goods = pcm.Material(solid=pcm.Phase(0.3, 3000, 600))
+    return pcm.Problem(goods, pcm.Brick(0.2, 0.1, 0.15), pcm.Convection(8.0, 303.0), 278.0)
+
+
+def slab_surface(half, time):
+    """Find the share of its first difference that is left on a slab like `plain_brick`."""
+    biot, starts = 8 * half / 0.3, np.pi * np.arange(300)
+    roots = np.array(
+        [brentq(lambda x: x * np.sin(x) - biot * np.cos(x), x, x + np.pi / 2) for x in starts]
+    )
+    decay = np.exp(-(roots**2) * 0.3 / 3000 / 600 * time / half**2)
+    return np.sum(2 * biot * decay / (roots**2 + biot**2 + biot))

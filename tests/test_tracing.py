@@ -57,6 +57,12 @@ def from_the_cycle(problem, row):
     return pcm.solve(problem, until=row.until, start=pcm.steady_state(problem, 1800.0))
 
 
+def metrics(problem, row):
+    at = row.position[0] if isinstance(row.position, list) else row.position
+    asked = ["peak_temperature", "heat_out", pcm.TimeBelow(280.0, position=at)]
+    return pcm.measure(problem, asked, end=1000.0)
+
+
 def stacked(tree):
     return jax.tree.map(lambda leaf: np.stack([leaf] * 2), tree)
 
@@ -99,6 +105,14 @@ def test_a_feature_with_a_state(name, sized):
     for entry in sized([[in_steps, from_the_cycle][index % 2]], [in_steps, from_the_cycle]):
         for precision in sized([PRECISIONS[index // 2 % 2]], PRECISIONS):
             assert_traces(entry, FEATURES[name], precision, sized(["grad"], TRANSFORMATIONS))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", FEATURES)
+def test_a_feature_with_metrics(name, sized):
+    index = list(FEATURES).index(name)
+    for precision in sized([PRECISIONS[index % 2]], PRECISIONS):
+        assert_traces(metrics, FEATURES[name], precision, sized(["grad"], TRANSFORMATIONS))
 
 
 @pytest.mark.parametrize("entry", [solve, simulate])

@@ -12,6 +12,7 @@ from reference import DATA
 
 import diffpcm as pcm
 from diffpcm.design.fins import canvas, checkpoint, descent, metal, seeds, tree
+from diffpcm.problem.geometry.drawings import Drawing
 
 WAX, METAL = pcm.material("octadecane"), pcm.material("aluminium_alloy").solid
 CELL = pcm.Problem(
@@ -243,6 +244,15 @@ def test_an_old_case_file_of_a_can_gives_its_true_time_and_its_pictures(command,
         assert len(ElementTree.parse(tmp_path / "fields.pvd").getroot()[0]) == fields.sizes["time"]
 
 
+def test_stored_fields_name_their_parts():
+    with xarray.open_dataset(DATA / "fields_v2.nc") as fields:
+        assert fields.attrs["format_version"] == 2
+        assert fields["part"].attrs["flag_meanings"] == "material walls.0"
+        assert (
+            fields["part"].sel(r=0, y=0.025, method="nearest") == 0 and fields["part"][-1, 0] == 1
+        )
+
+
 def test_stored_fields_open():
     with xarray.open_dataset(DATA / "fields_v1.nc") as fields:
         assert fields.attrs["format_version"] == 1 and fields["temperature"].dims == (
@@ -250,3 +260,48 @@ def test_stored_fields_open():
             "r",
             "y",
         )
+
+
+def plane_cell():
+    return pcm.Problem(
+        pcm.material("octadecane"),
+        pcm.Block((0.03, 0.02)),
+        pcm.Faces(inner=pcm.Convection(2000, 281.15)),
+        302.15,
+    )
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::diffpcm.ResolutionWarning")
+def test_a_fin_does_not_gain_by_where_its_root_lies_within_a_cell():
+    """The fin is moved across one cell. Its time should hardly change."""
+    cell, times = plane_cell(), []
+    for middle in 0.01 + np.linspace(0, 5e-4, 5):
+        corners = np.array([(0, -1e-3), (0.024, -1e-3), (0.024, 1e-3), (0, 1e-3)])
+        loops = [(corners + np.array([0, middle])) / (0.03, 0.02)]
+        fin = pcm.Insert(
+            ((0, 0.03), (0, 0.02)),
+            pcm.material("aluminium_alloy"),
+            pattern=Drawing(loops, cells=(50, 34)),
+        )
+        finned = dataclasses.replace(cell, shape=pcm.Block((0.03, 0.02), inserts=[fin]))
+        times.append(
+            pcm.phase_change_time(finned, pcm.Enthalpy(16, 24), until=pcm.LiquidFraction(0.05))
+        )
+    assert np.ptp(times) < 0.045 * np.mean(times)
+
+
+@pytest.mark.slow
+@pytest.mark.heavy
+def test_grown_fins_in_a_plane_cell_match_the_best_straight_fin(fewer_fin_trials):
+    cell, aluminium = (
+        dataclasses.replace(plane_cell(), surface=pcm.Faces(inner=pcm.FixedTemperature(281.15))),
+        pcm.material("aluminium_alloy"),
+    )
+    fins = pcm.design.grow_fins(cell, aluminium, 0.08, cells=24, iterations=8)
+    half = fins.smallest_feature / 2
+    straight = pcm.Block(
+        (0.03, 0.01), inserts=[pcm.Insert(((0, 24e-6 / half), (0, half)), aluminium)]
+    )
+    # The search's own fins have round tips, and are 1 % thicker than they must be.
+    assert fins.time < 1.01 * pcm.phase_change_time(dataclasses.replace(cell, shape=straight))

@@ -141,7 +141,8 @@ def depth_for_extreme(problem: Problem, temperature: Numeric, sign: int) -> Arra
     )
     for face, diameter in zip(problem.faces, domain.diameters, strict=True):
         gain = -sign * loss_of(face.at(begin, begin), rise, Setting(first, diameter, 1e9, begin))
-        drop = safe_ratio(conductivity * jnp.abs(rise), gain)
+        # An edge or a corner gets there sooner than a flat face.
+        drop = safe_ratio(conductivity * jnp.abs(rise), gain * 2 ** (domain.axes - 1))
         depths.append(jnp.where(gain > 0, drop, depths[0]))
     return min_of(jnp.stack(depths))
 

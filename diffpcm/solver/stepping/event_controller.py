@@ -117,7 +117,9 @@ class EventController(Controller):
     def has_stalled(self, system: System, state: State) -> Mask:
         # A body's iterations stop at a tolerance, within which it goes on trembling for ever.
         trembling = 4 * system.tolerance / system.steepest.temperature
-        noise = 16 * system.material.margin + jnp.where(state.time > LONG_AFTER * self.settled, trembling, 0)
+        noise = 16 * system.material.margin + jnp.where(
+            state.time > LONG_AFTER * self.settled, trembling, 0
+        )
         at_rest = state.control.change <= noise * system.total_mass
         return at_rest & (state.time > self.settled) & (4 * state.step > state.time)
 
