@@ -1,4 +1,4 @@
-"""The optima of the worked case files, beside scans on finer grids, and the time that each takes."""
+"""The optima of the worked case files, beside scans on finer grids, and the time of each."""
 
 import json
 import os

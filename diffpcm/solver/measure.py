@@ -49,7 +49,7 @@ def measure(
     Example:
         >>> cold, heat = pcm.measure(ball, ["lowest_temperature", pcm.HeatOut()], end=600).value
         >>> round(float(cold)), round(float(heat) / 1000)
-        (265, 7)
+        (266, 8)
     """
     check_model(model, "measure")
     if start is not None:

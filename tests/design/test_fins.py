@@ -1,5 +1,6 @@
 """Grown fins, their drawings, and the pictures and files of a body."""
 
+import dataclasses
 import json
 from xml.etree import ElementTree
 

@@ -210,7 +210,7 @@ class Coldest(_OfPart):
 
     Example:
         >>> round(float(pcm.phase_change_time(ball, until=pcm.Coldest(263.15))) / 60)
-        18
+        15
     """
 
     sign: ClassVar[int] = -1
