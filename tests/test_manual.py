@@ -165,6 +165,13 @@ def test_the_pages_on_states(tmp_path, monkeypatch, smaller):
     assert names["table"].charge_error < 0.2 and np.ptp(names["day"].liquid_fraction) > 0.3
 
 
+@pytest.mark.slow
+def test_the_page_on_limits(tmp_path, monkeypatch):
+    names = execute(python_in("docs/limits.md"), tmp_path, monkeypatch)
+    assert names["held"].goal == 1 and names["peak"] > 281.15
+    assert names["too_warm"] == pytest.approx(72 * 3600 - names["held"].time, rel=0.01)
+
+
 def test_the_reference_names_all_that_is_exported():
     page = (ROOT / "docs/reference.md").read_text(encoding="utf-8")
     assert set(re.findall(r"auto(?:class|function):: diffpcm\.(\w+)\n", page)) == set(_api.__all__)
