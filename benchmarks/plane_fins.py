@@ -12,7 +12,7 @@ import diffpcm as pcm
 jax.config.update("jax_enable_x64", True)
 wax, metal = pcm.material("octadecane"), pcm.material("aluminium_alloy")
 LENGTH, WIDTH, SHARE = 0.03, 0.02, 0.08
-CONVERGED = pcm.Enthalpy(32, 96)
+CONVERGED = pcm.Enthalpy(48, 96)
 COOLANT, HELD, MOSTLY = (
     pcm.Convection(2000, 281.15),
     pcm.FixedTemperature(281.15),

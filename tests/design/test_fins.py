@@ -300,9 +300,9 @@ def test_grown_fins_in_a_plane_cell_match_the_best_straight_fin(fewer_fin_trials
         pcm.material("aluminium_alloy"),
     )
     fins = pcm.design.grow_fins(cell, aluminium, 0.08, cells=24, iterations=8)
-    half = fins.smallest_feature / 2
+    half = tree.THINNEST * fins.smallest_feature
     straight = pcm.Block(
         (0.03, 0.01), inserts=[pcm.Insert(((0, 24e-6 / half), (0, half)), aluminium)]
     )
-    # The search's own fins have round tips, and are 1 % thicker than they must be.
+    # The search's own fins have round tips, which cost them a little.
     assert fins.time < 1.01 * pcm.phase_change_time(dataclasses.replace(cell, shape=straight))

@@ -15,7 +15,17 @@ from diffpcm.design.fins import seeds
 from diffpcm.design.fins.canvas import Canvas
 from diffpcm.design.fins.checkpoint import Search, Trial
 from diffpcm.design.fins.metal import MOBILITY, share_and_slopes, with_drawn_share, with_share
-from diffpcm.design.fins.tree import Tree, bent, by_nodes, movable, moved, pruned, split, strokes
+from diffpcm.design.fins.tree import (
+    Tree,
+    bent,
+    by_nodes,
+    flared,
+    movable,
+    moved,
+    pruned,
+    split,
+    strokes,
+)
 from diffpcm.problem.geometry.drawings import Branches
 from diffpcm.problem.problem import Problem
 from diffpcm.problem.result import SolveError, Status
@@ -31,8 +41,8 @@ POLISH_GRID, POLISH_STEPS, POLISH_PACE = Enthalpy(16, 16), 6, 0.25
 SPROUTS, FORKS = 3, (0.2, 0.45)
 # A plane cell has one canvas, and so has time for this many times the sprouts, and the trials.
 MORE_SPROUTS, MORE_TRIALS = 4, 2
-# How many trials descend, and for how many rounds. The last stage has the user's `iterations`.
-STAGES, LAST_TRIALS = ((10, 5), (4, 8)), 2
+# How many trials descend, and for how many rounds. The best then has the user's `iterations`.
+STAGES = ((10, 5), (4, 8))
 EARLY_ROUNDS = 1 + sum(rounds for _, rounds in STAGES)
 # Adam's first step, in smallest features; and the rounds between changes to the branches.
 STEP, REGROWTH = 0.8, 10
@@ -54,24 +64,31 @@ class Descent(NamedTuple):
             search.trials = self._seeds(search.inherited)
         ends = np.cumsum([1, *(rounds for _, rounds in STAGES)])
         more = 1 if len(self.canvases) > 1 else MORE_TRIALS
-        for end, kept in zip(
-            ends, [*(more * kept for kept, _ in STAGES), LAST_TRIALS], strict=True
-        ):
+        for end, (kept, _) in zip(ends, STAGES, strict=False):
             if index == end:
-                search.trials = sorted(search.trials, key=lambda trial: trial.time)[:kept]
+                search.trials = sorted(search.trials, key=lambda trial: trial.time)[: more * kept]
+        if index == ends[-1]:
+            search.trials = [self._best_on_finer_grid(search.trials)]
         late = index - EARLY_ROUNDS
         pace = 1.0 if late < 0 else 0.6 * (1 - late / self.iterations) + 0.05
         if index == ends[1]:
-            search.trials = [self._regrown(trial, False) for trial in search.trials]
+            search.trials = [self._regrown(trial, None) for trial in search.trials]
         elif 0 <= late < self.iterations - REGROWTH and late % REGROWTH == 0:
-            # The best goes on as it is, and beside it a copy tries a further twig.
+            # The best goes on as it is, and beside it a copy tries feet, or later a twig.
             best = min(search.trials, key=lambda trial: trial.time)
-            search.trials = [self._regrown(best, splits) for splits in (False, True)]
+            search.trials = [self._regrown(best, how) for how in (None, split if late else flared)]
         with thread_pool(local_threads()) as pool:
             list(pool.map(lambda trial: self._step(trial, pace), search.trials))
         if not np.isfinite(shortest := min(trial.time for trial in search.trials)):
             raise SolveError("No layout of fins reaches the goal: does the body ever get there?")
         search.history.append(shortest)
+
+    def _best_on_finer_grid(self, trials: list[Trial]) -> Trial:
+        """Choose among layouts of unlike kinds, which the search misjudges unequally."""
+        copies = [self._started(trial.canvas, trial.best) for trial in trials]
+        with thread_pool(local_threads()) as pool:
+            list(pool.map(partial(self._polish, pace=0.0), copies))
+        return trials[int(np.argmin([copy.time for copy in copies]))]
 
     def polished(self, search: Search) -> Trial:
         """Descend a little further on a finer grid, from the best layout and from straight fins."""
@@ -118,12 +135,12 @@ class Descent(NamedTuple):
         tree = with_share(canvas, moved(canvas, tree, still), self.volume_share)
         return Trial(index, tree, np.stack([still, still]), 0, tree, np.inf)
 
-    def _regrown(self, trial: Trial, splits: bool) -> Trial:
-        """Restart a trial from its best tree, in which branches die, bend, and may split."""
+    def _regrown(self, trial: Trial, change: Callable[[Canvas, Tree], Tree] | None) -> Trial:
+        """Restart a trial from its best tree. Branches die, take any `change`, and bend."""
         canvas = self.canvases[trial.canvas]
         tree = pruned(canvas, trial.best)
-        fresh = self._started(trial.canvas, bent(canvas, split(canvas, tree) if splits else tree))
-        if not splits:
+        fresh = self._started(trial.canvas, bent(canvas, change(canvas, tree) if change else tree))
+        if change is None:
             fresh.best, fresh.time = trial.best, trial.time
         return fresh
 

@@ -18,6 +18,8 @@ THINNEST = 0.505
 # A tip dies once its branch is shorter than the first of these, in smallest features. A new twig
 # has the second length, and a branch longer than the third gets a joint.
 DEAD, TWIG, STIFF = 0.4, 1.5, 6.0
+# The length of a foot, and its radius on the face.
+FOOT = 1.0
 
 
 class Tree(NamedTuple):
@@ -131,6 +133,17 @@ def bent(canvas: Canvas, tree: Tree) -> Tree:
     for branch in np.flatnonzero(_lengths(canvas, tree) > STIFF)[: MOST_NODES - len(tree.nodes)]:
         tree = _jointed(canvas, tree, branch, 0.5)
     return tree
+
+
+def flared(canvas: Canvas, tree: Tree) -> Tree:
+    """Give each root a short, wide foot, which takes more heat from a face whose h is low."""
+    lengths, roots = _lengths(canvas, tree), np.flatnonzero(~tree.is_branch)
+    trunks = np.flatnonzero(np.isin(tree.parent, roots) & (lengths > 2 * FOOT))
+    for trunk in trunks[: MOST_NODES - len(tree.nodes)]:
+        tree = _jointed(canvas, tree, trunk, FOOT / lengths[trunk])
+    radius = tree.radius.copy()
+    radius[roots] = np.maximum(radius[roots], FOOT)
+    return tree._replace(radius=radius)
 
 
 def split(canvas: Canvas, tree: Tree) -> Tree:
