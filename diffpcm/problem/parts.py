@@ -1,6 +1,7 @@
 """This module names the parts of a body, and finds what each starts as and which holds a point."""
 
 import itertools
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -10,6 +11,7 @@ from jaxtyping import Array, Float, Int
 from diffpcm.core.component import as_number
 from diffpcm.core.errors import InputError
 from diffpcm.core.paths import choices
+from diffpcm.core.rules import Rule
 from diffpcm.core.tracing import Numeric, Scalar
 from diffpcm.problem.domains import domain_of
 from diffpcm.problem.functions import Profile
@@ -36,6 +38,22 @@ def check_part(problem: Problem, field: str, name: str | None) -> None:
             f"{field} is {name!r}, which is no part of this problem. Its parts are "
             f"{choices(part_names(problem))}."
         )
+
+
+def part_rules(problem: Problem, name: str | None) -> Iterator[Rule]:
+    """List the rules that no later insert covers all of this part."""
+    inserts = domain_of(problem).inserts
+    for index, later in itertools.combinations(range(len(inserts)), 2):
+        box = inserts[later].box
+        if (
+            name == f"shape.inserts.{index}"
+            and isinstance(box, tuple)
+            and inserts[later].pattern is None
+        ):
+            pairs = zip(inserts[index].bounds, box, strict=True)
+            shows = sum((low < first) | (high > last) for (low, high), (first, last) in pairs) > 0
+            need = f"leave some of {name} uncovered, for it to have a temperature"
+            yield Rule(f"shape.inserts.{later}.box.0.1", box[0][1], shows, need)
 
 
 def solids_of(problem: Problem) -> list[Phase | Wall]:

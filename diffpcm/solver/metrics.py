@@ -18,10 +18,11 @@ from diffpcm.core.quantities import COORDINATE, temperature
 from diffpcm.core.rules import Rule
 from diffpcm.core.tracing import Scalar
 from diffpcm.problem.domains import domain_of
-from diffpcm.problem.parts import as_point, check_part, check_position
+from diffpcm.problem.parts import as_point, check_part, check_position, part_rules
 from diffpcm.problem.problem import Problem
 from diffpcm.solver.meshes.parts import PartsOnMesh
 from diffpcm.solver.stepping.tallies import Track, Watch
+from diffpcm.solver.system.parts import ABSENT
 
 # A small metric is judged against this share of what it could have been.
 LEAST_SIZE = 0.1
@@ -92,6 +93,7 @@ class _OfTemperature(HistoryMetric):
             check_position(problem, f"{self.kind}.position", self.position)
 
     def rules_for(self, problem: Problem) -> Iterator[Rule]:
+        yield from part_rules(problem, self.of)
         if self.position is not None:
             yield domain_of(problem).contains(f"{self.kind}.position", as_number(self.position))
 
@@ -113,7 +115,10 @@ class Extreme(_OfTemperature):
     def read(self, track: Track | None, totals: Totals) -> tuple[Array, Array]:
         assert track is not None
         swing = jnp.maximum(track.peak - track.least, LEAST_SIZE * totals.span)
-        return totals.origin + self.sign * track.peak, swing
+        # A part that several others cover between them has no reading.
+        return jnp.where(
+            track.peak > ABSENT, totals.origin + self.sign * track.peak, jnp.nan
+        ), swing
 
 
 class PeakTemperature(Extreme):

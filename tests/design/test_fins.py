@@ -294,15 +294,9 @@ def test_a_fin_does_not_gain_by_where_its_root_lies_within_a_cell():
 
 @pytest.mark.slow
 @pytest.mark.heavy
-def test_grown_fins_in_a_plane_cell_match_the_best_straight_fin(fewer_fin_trials):
-    cell, aluminium = (
-        dataclasses.replace(plane_cell(), surface=pcm.Faces(inner=pcm.FixedTemperature(281.15))),
-        pcm.material("aluminium_alloy"),
-    )
-    fins = pcm.design.grow_fins(cell, aluminium, 0.08, cells=24, iterations=8)
-    half = tree.THINNEST * fins.smallest_feature
-    straight = pcm.Block(
-        (0.03, 0.01), inserts=[pcm.Insert(((0, 24e-6 / half), (0, half)), aluminium)]
-    )
-    # The search's own fins have round tips, which cost them a little.
-    assert fins.time < 1.01 * pcm.phase_change_time(dataclasses.replace(cell, shape=straight))
+def test_grown_fins_in_a_plane_cell_beat_the_best_straight_fin(fewer_fin_trials):
+    cell, goal, aluminium = plane_cell(), pcm.LiquidFraction(0.05), pcm.material("aluminium_alloy")
+    fins = pcm.design.grow_fins(cell, aluminium, 0.08, until=goal, cells=32, iterations=12)
+    assert fins.smallest_feature == pytest.approx(1.5e-3)
+    # The best straight fin takes 2017 s, by benchmarks/plane_fins.py.
+    assert fins.time < 0.88 * 2017

@@ -5,7 +5,7 @@ import dataclasses
 import jax
 import numpy as np
 import pytest
-from common import BODY, TINY
+from common import BODY, FINE, TINY
 from features import bed
 from reference_designs import (
     GEL,
@@ -65,6 +65,18 @@ def test_the_corner_of_a_brick_meets_its_series():
     np.testing.assert_allclose(history.coldest["material"], history.temperature[:, 0])
     gain = history.stored_heat * history.area / (0.2 * 0.15 * 0.1 * 600 * 3000)
     np.testing.assert_allclose(history.mean_temperature["material"] - 278, gain, rtol=1e-6)
+
+
+@pytest.mark.slow
+def test_a_limit_just_after_the_wax_is_spent_has_its_slope():
+    """The temperature leaps there, and steps that leapt with it would lose the slope."""
+
+    def time(limit, model=None):
+        return pcm.phase_change_time(round_parcel(), model, until=pcm.Hottest(limit, "material"))
+
+    for limit in (279.5, 280.0, 281.15):
+        difference = (time(limit + 0.05, FINE) - time(limit - 0.05, FINE)) / 0.1
+        assert jax.grad(time)(limit) == pytest.approx(difference, rel=0.02)
 
 
 def test_walls_are_read_on_their_faces():
@@ -204,6 +216,10 @@ def test_a_store_watches_its_worst_slice():
 def test_bad_goals_are_refused():
     with pytest.raises(pcm.InputError, match="no part.*material, walls.0, walls.1"):
         pcm.solve(round_parcel(), until=pcm.Hottest(281.0, of="shape.inserts.0"))
+    parcel = corner_of_a_parcel()
+    hidden = pcm.with_parameters(parcel, {"shape.inserts": parcel.shape.inserts[::-1]})
+    with pytest.raises(pcm.InputError, match="leave some of shape.inserts.0 uncovered"):
+        pcm.solve(hidden, until=pcm.Hottest(281.0, of="shape.inserts.0"))
     for goals in ([], [281.0], [WINDOW]):
         with pytest.raises(pcm.InputError, match="one or more other goals"):
             pcm.FirstOf(*goals)

@@ -81,7 +81,9 @@ class FirstOf(Goal):
         columns = zip(*((aim.sign, aim.level + zero, aim.temperature) for aim in aims), strict=True)
         event = _earliest([aim.event for aim in aims], discrete.system, discrete.first)
         sign, level, temperature = (jnp.stack(column)[furthest] for column in columns)
-        return Aim(event, sign, level, temperature)
+        wholes = [aim.is_whole for aim in aims]
+        may_be_whole = jnp.array(wholes, sign.dtype)[furthest] if any(wholes) else None
+        return Aim(event, sign, level, temperature, may_be_whole=may_be_whole)
 
     def aim_of_all(self, problem: Problem, discrete: Discretisation) -> Aim:
         return self.aim(problem, discrete)

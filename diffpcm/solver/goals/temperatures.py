@@ -18,7 +18,14 @@ from diffpcm.core.tracing import Numeric, Scalar
 from diffpcm.problem import start
 from diffpcm.problem.domains import domain_of
 from diffpcm.problem.material_regions import sources
-from diffpcm.problem.parts import as_point, check_part, check_position, has_unlike_starts, side_of
+from diffpcm.problem.parts import (
+    as_point,
+    check_part,
+    check_position,
+    has_unlike_starts,
+    part_rules,
+    side_of,
+)
 from diffpcm.problem.problem import Problem, images_of, planes_of, stream_of
 from diffpcm.solver.goals.goal import Goal, from_either_side
 from diffpcm.solver.marches.aims import (
@@ -157,6 +164,9 @@ class _OfPart(Goal):
 
     def check_against(self, problem: Problem) -> None:
         check_part(problem, "until.of", self.of)
+
+    def rules_for(self, problem: Problem) -> Iterator[Rule]:
+        return part_rules(problem, self.of)
 
     def goal_depth(self, problem: Problem, cells: int) -> Numeric:
         if sources(problem) or self.of not in (None, "material"):

@@ -26,6 +26,7 @@ class Aim(NamedTuple):
         level: the enthalpy at the goal. With several materials, each node has its own.
         temperature: that at the goal, above the origin. The surroundings must lie beyond it.
         is_whole: all the material must reach that level, and not only a part of it.
+        may_be_whole: as in `EventController`.
     """
 
     event: Event
@@ -33,6 +34,7 @@ class Aim(NamedTuple):
     level: Array
     temperature: Array
     is_whole: bool = False
+    may_be_whole: Array | None = None
 
 
 def as_it_is_heading(

@@ -10,7 +10,7 @@ from jaxtyping import Array
 
 from diffpcm.core.tracing import Flag, Numeric
 from diffpcm.problem import start
-from diffpcm.problem.material_regions import is_compound
+from diffpcm.problem.material_regions import is_compound, melting
 from diffpcm.problem.problem import Problem, resumption_of
 from diffpcm.problem.result import Result, Status
 from diffpcm.solver.goals import Goal
@@ -25,13 +25,20 @@ from diffpcm.solver.marches.aims import (
 from diffpcm.solver.meshes.discretise import Discretisation, Resolution, discretise
 from diffpcm.solver.meshes.scales import RefinementTarget, has_thin_layers
 from diffpcm.solver.stepping.derivatives import Capacity, solved
-from diffpcm.solver.stepping.event_controller import AGE_STRIDE, EventController, EventState
+from diffpcm.solver.stepping.event_controller import (
+    AGE_STRIDE,
+    EventController,
+    EventState,
+    closing_of,
+)
 from diffpcm.solver.stepping.events import (
     AllPassed,
+    Earliest,
     Either,
     Event,
     FractionBelow,
     Grown,
+    Risen,
     Witness,
     witness_of,
 )
@@ -104,6 +111,8 @@ def task_for(
     step = FIRST_SHARE * controller.share(system, heat) / _first_rate(discrete, heat)
     step = jnp.minimum(step, longest / steps)
     control = EventState(heat, zero, controller.excess(system, first), zero, zero)
+    if isinstance(aim.event, Risen | Earliest) and melting(problem):
+        control = control._replace(closing=closing_of(system, first))
     state = first_state(
         system, first, discrete.memory, discrete.freezing, step, controller, control, event_value
     )
@@ -153,6 +162,7 @@ def _controller(
         settled=lax.stop_gradient(_settling_time(discrete, heat / _first_rate(discrete, heat))),
         phi=zero + phi,
         initial_time_scale=zero,
+        may_be_whole=aim.may_be_whole,
     )
 
 

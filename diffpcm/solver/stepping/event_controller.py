@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
+from jaxtyping import Array, Float
 
 from diffpcm.backend.passes import in_one_pass, total
 from diffpcm.solver.nodes import Cells, Mask, PerProblem, positive
@@ -37,6 +38,9 @@ SOFT_SHARE = 0.12
 AGE_STRIDE = 16.0
 # What is left of a step's weight in the running means after one more step.
 MEMORY = 0.75
+# A temperature that a phase change has held leaps when that ends. So this share of `steps` goes to
+# every e-fold fall of the last of a phase, between these two shares of its material.
+CLOSING_WEIGHT, CLOSING = 0.08, (0.1, 3e-3)
 # So many times after all should have settled, a change within the tolerance counts as none.
 LONG_AFTER = 1e6
 
@@ -46,7 +50,8 @@ class EventState(NamedTuple):
 
     `left` is the heat still to move, and `change` that moved in the last step.
 
-    `excess` is the mean temperature short of the goal. The last two are running means per step.
+    `excess` is the mean temperature short of the goal. The next two are running means per step.
+    `closing` is as `closing_of` gives it, where steps taper as a phase ends, and otherwise None.
     """
 
     left: PerProblem
@@ -54,6 +59,14 @@ class EventState(NamedTuple):
     excess: PerProblem
     usual_step: PerProblem
     usual_progress: PerProblem
+    closing: Array | None = None
+
+
+def closing_of(system: System, now: Snapshot) -> Float[Array, " phases *batch"]:
+    """Follow the logarithm of each material's liquid share and solid share, while that is small."""
+    liquid = jnp.stack([alone.body_mean(now.fraction) for alone in system.each])
+    shares = jnp.abs(jnp.concatenate([liquid, 1 - liquid]))
+    return jnp.log((shares + CLOSING[1]) / (shares + CLOSING[0]))
 
 
 class EventController(Controller):
@@ -71,6 +84,7 @@ class EventController(Controller):
         softness: 0 for a sharp front, 1 for a goal that the centre glides through.
         settled: after this time, a state that stops changing will never change again.
         initial_time_scale: the shortest time that matters, where layers are thin; otherwise 0.
+        may_be_whole: of several goals, 1 if that of the `level` is one of the whole body.
     """
 
     sign: PerProblem
@@ -86,6 +100,7 @@ class EventController(Controller):
     settled: PerProblem
     phi: PerProblem
     initial_time_scale: PerProblem
+    may_be_whole: PerProblem | None = None
 
     def heat_left(self, system: System, enthalpy: Cells) -> PerProblem:
         return total(system.mass * positive(self.sign * (enthalpy - self.level)))
@@ -131,6 +146,10 @@ class EventController(Controller):
         change = total(system.mass * jnp.abs(now.enthalpy - state.enthalpy))
         by_event = self.heat * jnp.abs(event_value) / self.first_event_value
         left = jnp.where(is_whole, self.heat_left(system, now.enthalpy), by_event)
+        if self.may_be_whole is not None:
+            # A centre waits on the melting point, so only the heat tells that its goal is near.
+            of_whole = self.heat_left(system, now.enthalpy)
+            left = jnp.where((self.may_be_whole > 0) & (of_whole < left), of_whole, left)
         nearer = jnp.abs(left - last.left)
         moved = jnp.where(
             is_whole, jnp.minimum(change, MOST_BESIDE * nearer), (change + nearer) / 2
@@ -146,7 +165,11 @@ class EventController(Controller):
         floor = moved / step * shortest * jnp.minimum(1.0, 64 / self.steps) + least
         by_heat = moved / (self.share(system, left) + floor)
         by_decay = self.decay_steps * (excess - last.excess) / (excess + self.lead)
-        next_step = step * lax.rsqrt(by_heat**2 + by_decay**2 + 1e-4)
+        load, closing = by_heat**2 + by_decay**2 + 1e-4, None
+        if last.closing is not None:
+            closing = closing_of(system, now)
+            load += (CLOSING_WEIGHT * self.steps * total(positive(last.closing - closing))) ** 2
+        next_step = step * lax.rsqrt(load)
         # Once all has settled, steps must be free to grow, which shows that nothing moves.
         stride = AGE_STRIDE / self.steps * (1 + state.time / self.settled)
         by_age = jnp.minimum(
@@ -155,4 +178,4 @@ class EventController(Controller):
         next_step = jnp.where(
             self.initial_time_scale > 0, jnp.minimum(next_step, by_age), next_step
         )
-        return next_step, EventState(left, change, excess, usual_step, usual_progress)
+        return next_step, EventState(left, change, excess, usual_step, usual_progress, closing)
