@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import itertools
+import re
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any, NamedTuple
 
@@ -15,6 +16,9 @@ from diffpcm.problem.problem import Problem
 
 # Each combination is checked by itself, and may need a program of its own.
 MOST_COMBINATIONS = 1000
+_PATHS = re.compile(
+    r"((inner_)?walls\.\d+\.)?material|shape\.(metal|inserts\.\d+\.(material|solid))"
+)
 
 
 class Choice(NamedTuple):
@@ -30,8 +34,7 @@ Choices = dict[str, list[Choice]]
 
 def is_choice(path: str) -> bool:
     """Tell whether a path is that of a whole material, or of the solid of an insert or a fin."""
-    *holder, name = path.split(".")
-    return name in ("material", "metal") or (name == "solid" and "material" not in holder)
+    return _PATHS.fullmatch(path) is not None
 
 
 def choices_of(path: str, given: Any) -> list[Choice]:

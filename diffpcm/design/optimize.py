@@ -2,6 +2,7 @@
 objectives.
 """
 
+import contextlib
 import dataclasses
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -20,7 +21,7 @@ from diffpcm.design.optimizer import Log, Optimizer
 from diffpcm.design.optimum import Optimum, Trial
 from diffpcm.design.study import AtLeast, AtMost, Maximize, Minimize, Setting, Study
 from diffpcm.problem.problem import Problem
-from diffpcm.problem.result import Model
+from diffpcm.problem.result import Model, SolveError
 from diffpcm.solver.goals import Goal
 
 
@@ -50,8 +51,9 @@ def optimize(
     Args:
         variables: `(low, high)` by dotted path; "filler.fraction" varies the `filler`. The path
             of a material takes a list of materials or their names, and each is tried in turn.
-        model: the model to finish with; by default `Enthalpy(48, 128)`, or the default grid of a
-            time for a body or a store. A `tolerance` refines it until the best design meets that.
+        model: the model to finish with; by default `Enthalpy(48, 128)`, or for a body or a store
+            the grid that a time starts from. A `tolerance` refines it until the best design meets
+            that.
         reverse: parameter values for the opposite process, for a metric such as "melting_time" of
             a problem that freezes. By default the start and the ambient swap.
         h_std: the relative standard deviation of h, log-normal, for constraints with a probability.
@@ -76,7 +78,8 @@ def optimize(
         optimizers = _optimizers(problem, variables, aims, setting, model, starts, log)
         try:
             for optimizer in optimizers:
-                found.append(optimizer.run(0, range(1, len(aims)), limits))
+                with _left_out_if_failed(optimizer, optimizer is not optimizers[-1] or bool(found)):
+                    found.append(optimizer.run(0, range(1, len(aims)), limits))
             best = min(found, key=lambda one: _rank(one, objective))
         except KeyboardInterrupt:
             if log.best is None:
@@ -126,8 +129,9 @@ def pareto(
         optimizers = _optimizers(problem, variables, aims, setting, model, starts, log)
         try:
             for optimizer in optimizers:
-                for one in _front_of(optimizer, limits, points):
-                    found.append(dataclasses.replace(one, trials=log.trials))
+                with _left_out_if_failed(optimizer, optimizer is not optimizers[-1] or bool(found)):
+                    for one in _front_of(optimizer, limits, points):
+                        found.append(dataclasses.replace(one, trials=log.trials))
         except KeyboardInterrupt:
             if not found:
                 raise
@@ -183,6 +187,17 @@ def _optimizers(
             study = Study(variant, numbers, aims, setting)
             found.append(Optimizer(study, labels, model, starts, log))
     return found
+
+
+@contextlib.contextmanager
+def _left_out_if_failed(optimizer: Optimizer, has_others: bool) -> Iterator[None]:
+    """Let a search go on without a material that gives no answer, such as one that never melts."""
+    try:
+        yield
+    except SolveError as error:
+        if not (has_others and optimizer.labels):
+            raise
+        warn(f"{' with '.join(optimizer.labels.values())} is left out. {error}", UserWarning)
 
 
 def _rank(optimum: Optimum, objective: Minimize | Maximize) -> tuple[float, float]:

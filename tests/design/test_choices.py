@@ -182,6 +182,16 @@ def test_a_limit_that_is_never_reached_holds_for_long_enough():
     assert best.feasible and best.objective == pytest.approx(80)
 
 
+def test_a_search_goes_on_without_a_material_that_never_melts():
+    warm = pcm.with_parameters(BALL, {"initial_temperature": 290.0, "surface.ambient": 320.0})
+    variables = {"material": ["tin", "gallium"], "surface.h": (10, 100)}
+    with pytest.warns(UserWarning, match="tin is left out"):
+        best = pcm.design.optimize(warm, variables, Minimize("time"), model=PLANK)
+    assert best.materials == {"material": "gallium"} and best.variables[
+        "surface.h"
+    ] == pytest.approx(100)
+
+
 def test_an_interrupted_search_keeps_its_best_design(tmp_path):
     seen, question = (
         [],

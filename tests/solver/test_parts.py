@@ -108,6 +108,16 @@ def test_a_face_between_unlike_starts_takes_the_contact_temperature():
     assert pcm.phase_change_time(parcel, until=pcm.Coldest(CONTACT - 0.3, "material")) == np.inf
 
 
+@pytest.mark.slow
+def test_a_state_at_the_start_has_that_face_too_but_a_steady_one_does_not():
+    parcel = round_parcel()
+    fresh = pcm.simulate(parcel, [0.0], start=pcm.initial_state(parcel))
+    assert fresh.hottest["walls.0"] == pytest.approx(275.65)
+    steady = pcm.simulate(parcel, [0.0, 0.01], start=pcm.steady_state(parcel))
+    for histories in (steady.hottest, steady.coldest, steady.mean_temperature):
+        np.testing.assert_allclose(list(histories.values()), 303.15, atol=1e-3)
+
+
 def test_a_point_between_the_material_and_a_wall_starts_as_the_material():
     parcel = pcm.with_parameters(round_parcel(), {"walls.0.initial_temperature": 255.15})
     assert pcm.phase_change_time(parcel, until=pcm.PointTemperature(275.15, 0.1)) == 0

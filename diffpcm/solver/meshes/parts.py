@@ -12,13 +12,17 @@ from diffpcm.core.extremes import max_of
 from diffpcm.core.tracing import Numeric
 from diffpcm.problem.domains import domain_of
 from diffpcm.problem.parts import has_unlike_starts, part_names, side_of, starts_at
-from diffpcm.problem.problem import Problem, images_of, resumption_of
+from diffpcm.problem.problem import Problem, images_of, resumption_of, stream_of
 from diffpcm.solver.meshes.contacts import Meetings, effusivities, meetings_of
 from diffpcm.solver.meshes.discretise import Discretisation
 from diffpcm.solver.meshes.mesh import PartCells
 from diffpcm.solver.nodes import positive, safe_ratio
 from diffpcm.solver.system.parts import ABSENT, Contact, Parts, PartTemperatures
 from diffpcm.solver.system.thermometers import AtPosition, InPart
+
+# A state is near its start while no part's mean has moved by this share of the jump at its face.
+YOUNG = 0.25
+LONG_AGO = 1e30
 
 
 class PartsOnMesh:
@@ -123,11 +127,22 @@ class PartsOnMesh:
     def _contacts(self, own: Float[Array, " parts"]) -> Contact:
         """Describe the contacts of every part, for readings that start at its `own` temperature."""
         duration, start = self._meetings
-        resumption = resumption_of(self.problem)
-        age = jnp.full_like(own, resumption.age if resumption else 0.0)
         apart = jnp.where(duration > 0, start - own[:, None], 0).T
         below, above = (way * positive(max_of(way * apart)) for way in (-1, 1))
-        return Contact(own, below, above, duration.max(axis=1), lax.stop_gradient(age))
+        return Contact(own, below, above, duration.max(axis=1), jnp.full_like(own, self._age))
+
+    @functools.cached_property
+    def _age(self) -> Numeric:
+        """Find how long ago the parts met. A steady state has their clock, but not their starts."""
+        if (resumption := resumption_of(self.problem)) is None:
+            return 0.0
+        if stream_of(self.problem):
+            return LONG_AGO
+        (duration, start), own = self._meetings, self._starts.mean
+        jump = jnp.where(duration > 0, jnp.abs(start - own[:, None]), 0).max(axis=1)
+        moved = jnp.abs(self.each(0).read(self.discrete.first.temperature).mean - own)
+        is_young = jnp.all((jump == 0) | (moved < YOUNG * jump))
+        return lax.stop_gradient(jnp.where(is_young, resumption.age, LONG_AGO))
 
     @functools.cached_property
     def _meetings(self) -> Meetings:
