@@ -73,7 +73,7 @@ def optimize(
     """
     aims, log = _aims([objective], constraints), Log(callback)
     setting = Setting(until, filler, reverse, h_std, end, period, formulas)
-    limits, found = [constraint.limit for constraint in constraints], []
+    limits, found = [constraint.limit for constraint in constraints], list[Optimum]()
     with jax.enable_x64(True), stage("Optimising"):
         optimizers = _optimizers(problem, variables, aims, setting, model, starts, log)
         try:
@@ -124,7 +124,7 @@ def pareto(
         raise InputError("A Pareto front needs two objectives, and 2 to 1000 points.")
     aims, log, sign = _aims(objectives, constraints), Log(callback), objectives[1].sign
     setting = Setting(until, filler, reverse, h_std, end, period, formulas)
-    limits, found = [constraint.limit for constraint in constraints], []
+    limits, found = [constraint.limit for constraint in constraints], list[Optimum]()
     with jax.enable_x64(True), stage("Optimising"):
         optimizers = _optimizers(problem, variables, aims, setting, model, starts, log)
         try:
