@@ -111,7 +111,8 @@ def task_for(
     step = FIRST_SHARE * controller.share(system, heat) / _first_rate(discrete, heat)
     step = jnp.minimum(step, longest / steps)
     control = EventState(heat, zero, controller.excess(system, first), zero, zero)
-    if isinstance(aim.event, Risen | Earliest) and melting(problem):
+    # On a body's coarser grid the last of a phase ripples, which would make the slopes rough.
+    if isinstance(aim.event, Risen | Earliest) and melting(problem) and system.grid.is_line:
         control = control._replace(closing=closing_of(system, first))
     state = first_state(
         system, first, discrete.memory, discrete.freezing, step, controller, control, event_value
